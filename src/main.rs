@@ -1,0 +1,5 @@
+//! The `metergate` command.
+
+fn main() -> std::process::ExitCode {
+    metergate::main()
+}

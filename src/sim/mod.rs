@@ -1,0 +1,1 @@
+//! The five meters, simulated from their manuals.

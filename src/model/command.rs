@@ -1,0 +1,179 @@
+//! Commands and their results. Their serde forms are the JSON of the command and result topics.
+
+use std::collections::BTreeMap;
+use std::fmt;
+
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+
+/// What to do with a relay.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum RelayAction {
+    /// Force it on.
+    Operate,
+    /// Force it off.
+    Release,
+    /// Give it back to the meter's setpoints.
+    Auto,
+}
+
+impl fmt::Display for RelayAction {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.serialize(f)
+    }
+}
+
+/// What a meter can be told to clear.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
+pub enum Reset {
+    /// Every energy register.
+    Energy,
+    /// Peak demands.
+    Demand,
+    /// Pulse counters.
+    Counters,
+    /// The min/max log.
+    MinMax,
+    /// Latched alarms and diagnostics.
+    Alarms,
+    /// Event flags.
+    EventFlags,
+    /// Not a clear: restart the meter.
+    Restart,
+}
+
+impl Reset {
+    pub(crate) const ALL: [Self; 7] = [
+        Self::Energy,
+        Self::Demand,
+        Self::Counters,
+        Self::MinMax,
+        Self::Alarms,
+        Self::EventFlags,
+        Self::Restart,
+    ];
+}
+
+impl fmt::Display for Reset {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.serialize(f)
+    }
+}
+
+/// A write that a driver sends once and then reads back.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Action {
+    /// Move a relay, numbered from 1.
+    Relay(u8, RelayAction),
+    /// Clear something.
+    Reset(Reset),
+}
+
+/// Which step of select-before-operate a relay command is.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum Step {
+    #[default]
+    Execute,
+    Select,
+    Cancel,
+}
+
+/// What a command asks for.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case", deny_unknown_fields)]
+pub(crate) enum Order {
+    Relay {
+        number: u8,
+        action: RelayAction,
+        #[serde(default)]
+        step: Step,
+    },
+    SyncTime {},
+    Reset {
+        what: Reset,
+    },
+    Read {
+        group: String,
+    },
+    Waveform {
+        channel: String,
+    },
+    /// With no section, it lists them.
+    GetSetup {
+        #[serde(default)]
+        section: String,
+    },
+    SetSetup {
+        section: String,
+        fields: BTreeMap<String, serde_json::Value>,
+        #[serde(default)]
+        change_comms: bool,
+    },
+}
+
+impl fmt::Display for Order {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Relay { number, action, step: Step::Execute } => write!(f, "relay {number} {action}"),
+            Self::Relay { number, action, step: Step::Select } => write!(f, "select relay {number} {action}"),
+            Self::Relay { number, action, step: Step::Cancel } => write!(f, "cancel relay {number} {action}"),
+            Self::SyncTime {} => f.write_str("sync time"),
+            Self::Reset { what } => write!(f, "reset {what}"),
+            Self::Read { group } => write!(f, "read {group:?}"),
+            Self::Waveform { channel } => write!(f, "waveform {channel:?}"),
+            Self::GetSetup { section } => write!(f, "get setup {section:?}"),
+            Self::SetSetup { section, fields, .. } => {
+                write!(f, "set setup {section:?} {:?}", fields.keys().collect::<Vec<_>>())
+            }
+        }
+    }
+}
+
+/// A command as it arrived.
+#[derive(Debug, Clone, PartialEq, Serialize)]
+pub(crate) struct Command {
+    pub id: String,
+    /// When it was issued. A command without it is refused.
+    pub time: Option<Timestamp>,
+    #[serde(flatten)]
+    pub order: Order,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum CommandStatus {
+    /// Read back from the meter.
+    Confirmed,
+    /// Sent; the meter does not show it, or it cannot be known.
+    Unconfirmed,
+    /// Never sent.
+    Refused,
+    /// The meter said no.
+    Failed,
+    /// A relay is selected. Nothing was sent.
+    Selected,
+    /// A selection is dropped. Nothing was sent.
+    Cancelled,
+}
+
+impl fmt::Display for CommandStatus {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.serialize(f)
+    }
+}
+
+/// The one answer that a command gets.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub(crate) struct CommandResult {
+    pub id: String,
+    pub status: CommandStatus,
+    pub detail: String,
+    /// The setup or waveform that was asked for.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub data: Option<serde_json::Value>,
+}

@@ -1,0 +1,350 @@
+//! The metric catalogue, generated from the tables in `catalogue/`.
+
+use std::borrow::Cow;
+use std::fmt;
+use std::sync::Arc;
+
+include!(concat!(env!("OUT_DIR"), "/catalogue.rs"));
+
+/// Ids from here up are the extremes of the catalogue's metrics.
+const SPAN: u16 = 4096;
+
+/// The catalogue's metric of this name. A name that is not there fails the build.
+#[macro_export]
+macro_rules! metric {
+    ($name:expr) => {{
+        const METRIC: $crate::model::Metric = match $crate::model::Metric::lookup($name) {
+            Some(metric) => metric,
+            None => unreachable!(),
+        };
+        METRIC
+    }};
+}
+
+/// One row of the catalogue: metrics that differ only by phase or number.
+#[derive(Debug)]
+pub(crate) struct Family {
+    pub first_id: u16,
+    pub pattern: &'static str,
+    pub unit: &'static str,
+    pub kind: Kind,
+    pub group: Group,
+    pub meaning: &'static str,
+}
+
+struct Entry {
+    id: u16,
+    family: usize,
+    name: &'static str,
+}
+
+/// The type of a metric's values.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Kind {
+    /// A measurement.
+    Real,
+    /// A real that bills depend on, and so is never rounded to a 32-bit float.
+    Total,
+    /// A count or a code.
+    Integer,
+    /// On or off.
+    Bool,
+    /// Words.
+    Text,
+    /// An instant.
+    Time,
+}
+
+/// Metrics that are polled at one interval.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[non_exhaustive]
+pub enum Group {
+    /// Volts, amps, powers, power factor and frequency.
+    Basic,
+    /// Energy registers.
+    Energy,
+    /// Present and peak demands.
+    Demand,
+    /// Distortion, unbalance and symmetrical components.
+    Quality,
+    /// Relays, inputs, setpoints, counters and diagnostics.
+    Status,
+    /// The synchrophasor frame.
+    Phasor,
+    /// Minimum and maximum values with their times.
+    MinMax,
+    /// Time-of-use registers.
+    Tariff,
+    /// Energy by phase.
+    PhaseEnergy,
+    /// Values of the fundamental alone.
+    Fundamental,
+    /// Link health and clock offset, which the agent measures.
+    Health,
+    /// The meter's identity, which is in its birth and not polled.
+    Properties,
+}
+
+impl Group {
+    /// The groups that can be given an interval.
+    pub(crate) const SCHEDULED: [Self; 11] = [
+        Self::Basic,
+        Self::Energy,
+        Self::Demand,
+        Self::Quality,
+        Self::Status,
+        Self::Phasor,
+        Self::MinMax,
+        Self::Tariff,
+        Self::PhaseEnergy,
+        Self::Fundamental,
+        Self::Health,
+    ];
+
+    /// Its name in the configuration and in commands.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Basic => "basic",
+            Self::Energy => "energy",
+            Self::Demand => "demand",
+            Self::Quality => "quality",
+            Self::Status => "status",
+            Self::Phasor => "phasor",
+            Self::MinMax => "min-max",
+            Self::Tariff => "tariff",
+            Self::PhaseEnergy => "phase-energy",
+            Self::Fundamental => "fundamental",
+            Self::Health => "health",
+            Self::Properties => "properties",
+        }
+    }
+
+    pub(crate) fn named(name: &str) -> Option<Self> {
+        Self::SCHEDULED.into_iter().find(|group| group.name() == name)
+    }
+
+    /// Whether a poll reads it unless told otherwise.
+    pub fn is_default(self) -> bool {
+        self <= Self::Phasor
+    }
+}
+
+/// What a meter's min/max log holds for a metric.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Extreme {
+    /// `Minimum/…`
+    Minimum = 1,
+    /// `Maximum/…`
+    Maximum,
+    /// `MinimumTime/…`
+    MinimumTime,
+    /// `MaximumTime/…`
+    MaximumTime,
+}
+
+impl Extreme {
+    const ALL: [Self; 4] = [Self::Minimum, Self::Maximum, Self::MinimumTime, Self::MaximumTime];
+
+    fn prefix(self) -> &'static str {
+        match self {
+            Self::Minimum => "Minimum/",
+            Self::Maximum => "Maximum/",
+            Self::MinimumTime => "MinimumTime/",
+            Self::MaximumTime => "MaximumTime/",
+        }
+    }
+}
+
+/// A quantity in the catalogue. It has the same name, unit and sign on every meter.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Metric {
+    id: u16,
+    /// Its row in `ENTRIES`, so that a name or unit costs no search.
+    row: u16,
+}
+
+impl Metric {
+    /// The metric of this name, at compile time: see [`metric!`](crate::metric).
+    #[expect(clippy::indexing_slicing, reason = "`get` is not const, and the search stays within its bounds")]
+    pub const fn lookup(name: &str) -> Option<Self> {
+        let (wanted, mut low, mut high) = (name.as_bytes(), 0, BY_NAME.len());
+        while low < high {
+            let middle = low.midpoint(high);
+            let (found, mut at) = (BY_NAME[middle].0.as_bytes(), 0);
+            while at < found.len() && at < wanted.len() && found[at] == wanted[at] {
+                at += 1;
+            }
+            if at == found.len() && at == wanted.len() {
+                let row = BY_NAME[middle].1;
+                return Some(Self { id: ENTRIES[row as usize].id, row });
+            } else if at == found.len() || (at < wanted.len() && found[at] < wanted[at]) {
+                low = middle + 1;
+            } else {
+                high = middle;
+            }
+        }
+        None
+    }
+
+    /// The metric of this name, extremes included.
+    pub fn named(name: &str) -> Option<Self> {
+        let extreme = |which: Extreme| Some(Self::lookup(name.strip_prefix(which.prefix())?)?.extreme(which));
+        Self::lookup(name).or_else(|| Extreme::ALL.into_iter().find_map(extreme))
+    }
+
+    /// The metric with this id.
+    pub fn from_id(id: u32) -> Option<Self> {
+        let id = u16::try_from(id).ok().filter(|id| id / SPAN <= Extreme::MaximumTime as u16)?;
+        let row = ENTRIES.binary_search_by_key(&(id % SPAN), |entry| entry.id).ok()?;
+        Some(Self { id, row: u16::try_from(row).ok()? })
+    }
+
+    /// The metric `n` places on in the same catalogue row: `Relay/1/State` and 2 give `Relay/3/State`.
+    pub fn nth(self, n: usize) -> Option<Self> {
+        let n = u16::try_from(n).ok()?;
+        let other = Self { id: self.id.checked_add(n)?, row: self.row.checked_add(n)? };
+        (ENTRIES.get(usize::from(other.row))?.family == self.entry().family).then_some(other)
+    }
+
+    /// This metric as the min/max log holds it.
+    pub const fn extreme(self, which: Extreme) -> Self {
+        Self { id: self.id % SPAN + SPAN * which as u16, row: self.row }
+    }
+
+    /// Its number in payloads, which never changes.
+    pub const fn id(self) -> u16 {
+        self.id
+    }
+
+    /// Its name, such as `Voltage/AN`.
+    pub fn name(self) -> Cow<'static, str> {
+        match self.as_extreme() {
+            None => self.entry().name.into(),
+            Some(which) => [which.prefix(), self.entry().name].concat().into(),
+        }
+    }
+
+    /// Its unit, or nothing.
+    pub fn unit(self) -> &'static str {
+        if self.kind() == Kind::Time { "" } else { self.family().unit }
+    }
+
+    /// The type of its values.
+    pub fn kind(self) -> Kind {
+        match self.as_extreme() {
+            Some(Extreme::MinimumTime | Extreme::MaximumTime) => Kind::Time,
+            _ => self.family().kind,
+        }
+    }
+
+    /// The group that it is polled with.
+    pub fn group(self) -> Group {
+        if self.id < SPAN { self.family().group } else { Group::MinMax }
+    }
+
+    /// Every metric but the extremes, by id.
+    pub(crate) fn all() -> impl Iterator<Item = Self> {
+        (0..).zip(ENTRIES).map(|(row, entry)| Self { id: entry.id, row })
+    }
+
+    pub(crate) fn families() -> &'static [Family] {
+        FAMILIES
+    }
+
+    fn as_extreme(self) -> Option<Extreme> {
+        Extreme::ALL.into_iter().find(|which| *which as u16 == self.id / SPAN)
+    }
+
+    #[expect(clippy::indexing_slicing, reason = "a metric is made only from a row of the table")]
+    fn entry(self) -> &'static Entry {
+        &ENTRIES[usize::from(self.row)]
+    }
+
+    #[expect(clippy::indexing_slicing, reason = "the build numbers the families")]
+    fn family(self) -> &'static Family {
+        &FAMILIES[self.entry().family]
+    }
+}
+
+impl fmt::Display for Metric {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(&self.name())
+    }
+}
+
+impl fmt::Debug for Metric {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(self, f)
+    }
+}
+
+/// Metrics in order of id. It is cheap to clone and to compare with its clones, so a driver can keep the plan
+/// that it made for one.
+#[derive(Debug, Clone, Default, Eq)]
+pub struct MetricSet(Arc<[Metric]>);
+
+impl MetricSet {
+    /// Whether it holds `metric`.
+    pub fn contains(&self, metric: Metric) -> bool {
+        self.0.binary_search(&metric).is_ok()
+    }
+
+    /// Its metrics, by id.
+    pub fn iter(&self) -> impl ExactSizeIterator<Item = Metric> + '_ {
+        self.0.iter().copied()
+    }
+
+    /// Whether it holds none.
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    /// Those of its metrics that pass `keep`.
+    pub fn filter(&self, keep: impl Fn(Metric) -> bool) -> Self {
+        self.iter().filter(|metric| keep(*metric)).collect()
+    }
+}
+
+impl PartialEq for MetricSet {
+    fn eq(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.0, &other.0) || self.0 == other.0
+    }
+}
+
+impl FromIterator<Metric> for MetricSet {
+    fn from_iter<I: IntoIterator<Item = Metric>>(metrics: I) -> Self {
+        let mut metrics: Vec<Metric> = metrics.into_iter().collect();
+        metrics.sort_unstable();
+        metrics.dedup();
+        Self(metrics.into())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_metric_is_found_by_its_name_and_its_id() {
+        for metric in Metric::all().flat_map(|metric| [metric, metric.extreme(Extreme::MaximumTime)]) {
+            assert_eq!(Metric::named(&metric.name()), Some(metric));
+            assert_eq!(Metric::from_id(metric.id().into()), Some(metric));
+        }
+        assert_eq!(Metric::named("Voltage/A"), None);
+        assert_eq!(Metric::from_id(0), None);
+    }
+
+    #[test]
+    fn counting_along_a_row_stops_at_its_end() {
+        assert_eq!(metric!("Relay/1/State").nth(2), Some(metric!("Relay/3/State")));
+        assert_eq!(metric!("Relay/1/State").nth(32), None);
+    }
+
+    #[test]
+    fn names_hold_only_characters_that_every_host_accepts() {
+        for metric in Metric::all() {
+            assert!(metric.name().chars().all(|c| c.is_ascii_alphanumeric() || c == '/'), "{metric}");
+        }
+    }
+}

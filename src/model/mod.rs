@@ -1,0 +1,17 @@
+//! What the agent knows of meters, whatever their protocol: metrics, values, events, commands and time.
+
+mod command;
+mod metric;
+mod reading;
+mod secret;
+mod value;
+mod zone;
+
+pub use command::{Action, RelayAction, Reset};
+pub(crate) use command::{Command, CommandResult, CommandStatus, Order, Step};
+pub use metric::{Extreme, Group, Kind, Metric, MetricSet};
+pub(crate) use reading::AgentEvent;
+pub use reading::{Event, Reading, Sample};
+pub use secret::Secret;
+pub use value::{Decimal, Value};
+pub use zone::MeterZone;

@@ -1,0 +1,90 @@
+//! Meters keep local time with no zone. This converts it.
+
+use jiff::civil::DateTime;
+use jiff::tz::TimeZone;
+use jiff::{SignedDuration, Timestamp};
+
+/// The time zone of a meter's clock.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct MeterZone(TimeZone);
+
+impl Default for MeterZone {
+    fn default() -> Self {
+        Self(TimeZone::UTC)
+    }
+}
+
+impl MeterZone {
+    /// The zone with this IANA name, such as `America/Chicago`, in any letter case.
+    pub fn named(name: &str) -> Option<Self> {
+        TimeZone::get(name).ok().filter(|zone| !zone.is_unknown()).map(Self)
+    }
+
+    /// What a right clock shows at `time`.
+    pub fn to_local(&self, time: Timestamp) -> DateTime {
+        self.0.to_datetime(time)
+    }
+
+    /// The instant at which a running clock shows `local`: of two in a repeated hour, the nearer to `now`.
+    pub fn to_utc_near(&self, local: DateTime, now: Timestamp) -> Option<Timestamp> {
+        self.candidates(local)?.into_iter().min_by_key(|time| time.duration_since(now).abs())
+    }
+
+    /// The instant of a log record. In a repeated hour it is the first, unless that would put it well before
+    /// the `previous` record.
+    pub fn to_utc_after(&self, local: DateTime, previous: Option<Timestamp>) -> Option<Timestamp> {
+        let [first, second] = self.candidates(local)?;
+        let went_back = |previous: Timestamp| previous.duration_since(first) > SignedDuration::from_secs(2);
+        Some(if previous.is_some_and(went_back) { second } else { first })
+    }
+
+    /// The year for a meter's two digits: the latest that is at most twenty years after `now`.
+    pub fn full_year(two_digits: u8, now: Timestamp) -> i16 {
+        let latest = TimeZone::UTC.to_datetime(now).year().max(2026) + 20;
+        latest - (latest - i16::from(two_digits)).rem_euclid(100)
+    }
+
+    /// Both readings of a repeated hour. A time in the skipped hour comes from a clock that was not put
+    /// forward, and so is read at the old offset.
+    fn candidates(&self, local: DateTime) -> Option<[Timestamp; 2]> {
+        let time = self.0.to_ambiguous_timestamp(local);
+        Some([time.compatible().ok()?, time.later().ok()?])
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use jiff::civil::date;
+
+    use super::*;
+
+    fn utc(text: &str) -> Timestamp {
+        text.parse().unwrap()
+    }
+
+    #[test]
+    fn a_repeated_hour_is_settled_by_the_present_or_the_record_before() {
+        let (zone, local) = (MeterZone::named("america/chicago").unwrap(), date(2026, 11, 1).at(1, 30, 0, 0));
+        let (first, second) = (utc("2026-11-01T06:30:00Z"), utc("2026-11-01T07:30:00Z"));
+        assert_eq!(zone.to_utc_near(local, utc("2026-11-01T06:31:00Z")), Some(first));
+        assert_eq!(zone.to_utc_near(local, utc("2026-11-01T07:29:00Z")), Some(second));
+        assert_eq!(zone.to_utc_after(local, Some(utc("2026-11-01T06:10:00Z"))), Some(first));
+        assert_eq!(zone.to_utc_after(local, Some(utc("2026-11-01T06:50:00Z"))), Some(second));
+    }
+
+    #[test]
+    fn a_time_in_the_skipped_hour_is_read_at_the_old_offset() {
+        let (zone, local) = (MeterZone::named("America/Chicago").unwrap(), date(2026, 3, 8).at(2, 30, 0, 0));
+        assert_eq!(zone.to_utc_after(local, None), Some(utc("2026-03-08T08:30:00Z")));
+    }
+
+    #[test]
+    fn two_digit_years_fall_around_the_present_even_on_a_host_in_1970() {
+        for now in [utc("2026-06-01T00:00:00Z"), Timestamp::UNIX_EPOCH] {
+            assert_eq!(
+                [26, 46, 47, 99].map(|year| MeterZone::full_year(year, now)),
+                [2026, 2046, 1947, 1999]
+            );
+        }
+    }
+}

@@ -1,0 +1,434 @@
+//! One timed exchange on a line.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use futures_util::FutureExt;
+use jiff::Timestamp;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::sync::Notify;
+use tokio::time::{Instant, sleep_until, timeout, timeout_at};
+
+use super::port::{self, Io};
+use super::{Aim, Error, LinkSettings, Port, Request, Step};
+
+/// The most that one exchange reads, noise included.
+const MAX_INPUT: usize = 4096;
+/// The most that a parser may send in one exchange: acknowledgements and repeats.
+const MAX_SENDS: usize = 16;
+/// Silence this long means that a frame is over, even through a USB adapter.
+const QUIET: Duration = Duration::from_millis(40);
+/// A line that has been silent to three requests and for this long is reopened: it may be half-open.
+const REOPEN_AFTER: Duration = Duration::from_secs(3);
+/// A clock write that cannot leave within this of its aim is not sent.
+const AIM_TOLERANCE: Duration = Duration::from_millis(50);
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Direction {
+    Sent,
+    Received,
+    /// Heard between exchanges, and dropped.
+    Stale,
+}
+
+/// Sees the bytes of each direction. The flag says that they may hold a password, even outside a good frame.
+pub type Tracer = Box<dyn FnMut(Direction, &[u8], bool) + Send + Sync>;
+
+/// Tells the link that a command is waiting.
+#[derive(Debug, Default)]
+pub struct Interrupt {
+    raised: AtomicBool,
+    wake: Notify,
+}
+
+impl Interrupt {
+    pub fn raise(&self) {
+        self.raised.store(true, Ordering::Release);
+        self.wake.notify_one();
+    }
+
+    pub fn clear(&self) {
+        self.raised.store(false, Ordering::Release);
+    }
+
+    async fn wait(&self) {
+        while !self.raised.load(Ordering::Acquire) {
+            self.wake.notified().await;
+        }
+    }
+}
+
+/// What has passed over a link.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Traffic {
+    /// Goes up each time the port is opened.
+    pub opens: u64,
+    pub requests: u64,
+    /// Requests that change a meter.
+    pub writes: u64,
+    /// Exchanges that ended with their reply still owed.
+    pub lost: u64,
+    pub bytes_sent: u64,
+    /// Without our own echo.
+    pub bytes_received: u64,
+    pub echoes: u64,
+}
+
+/// A line to one or more meters. It opens itself when first used, and again after a failure.
+pub struct Link {
+    settings: LinkSettings,
+    io: Option<Box<dyn Io>>,
+    /// False for a stream that a test lent, which cannot be opened again.
+    reopens: bool,
+    input: Vec<u8>,
+    /// Whether the adapter gave our last plain request back to us.
+    echoes: bool,
+    quiet_until: Instant,
+    last_heard: Instant,
+    silent_exchanges: u32,
+    /// A reply with a password in it may turn up until then.
+    sensitive_until: Instant,
+    /// When the last request had reached the meter, by the host's clock.
+    asked_at: Timestamp,
+    first_asked_at: Option<Timestamp>,
+    traffic: Traffic,
+    tracer: Option<Tracer>,
+    interrupt: Option<Arc<Interrupt>>,
+}
+
+impl Link {
+    pub(crate) fn new(settings: LinkSettings) -> Self {
+        let now = Instant::now();
+        Self {
+            settings,
+            io: None,
+            reopens: true,
+            input: Vec::new(),
+            echoes: false,
+            quiet_until: now,
+            last_heard: now,
+            silent_exchanges: 0,
+            sensitive_until: now,
+            asked_at: Timestamp::UNIX_EPOCH,
+            first_asked_at: None,
+            traffic: Traffic::default(),
+            tracer: None,
+            interrupt: None,
+        }
+    }
+
+    /// A 9600 baud line over any stream, for testing a driver.
+    pub fn over(
+        stream: impl tokio::io::AsyncRead + tokio::io::AsyncWrite + Send + Sync + Unpin + 'static,
+    ) -> Self {
+        let settings = LinkSettings::new(Port::Serial("test".into()));
+        Self { io: Some(Box::new(stream)), reopens: false, ..Self::new(settings) }
+    }
+
+    /// How long `bytes` take on this line.
+    pub fn wire_time(&self, bytes: usize) -> Duration {
+        self.settings.wire_time(bytes)
+    }
+
+    /// The next second boundary that a frame of `len` bytes can reach. Send the frame with
+    /// [`Request::aimed`], as the next exchange.
+    pub fn aim(&self, len: usize) -> Aim {
+        let (now, wall, wire) = (Instant::now(), Timestamp::now(), self.wire_time(len));
+        let soonest = self.quiet_until.saturating_duration_since(now) + wire + Duration::from_millis(10);
+        let second = wall.checked_add(soonest).unwrap_or(wall).as_second() + 1;
+        let time = Timestamp::from_second(second).unwrap_or(wall);
+        Aim { time, send_at: now + time.duration_since(wall).unsigned_abs().saturating_sub(wire) }
+    }
+
+    /// Sends `request` once, and feeds `parse` until it has the reply or the time is up.
+    pub async fn exchange<T>(
+        &mut self,
+        request: &Request<'_>,
+        parse: impl FnMut(&[u8]) -> Step<T> + Send,
+    ) -> Result<T, Error> {
+        self.begin(request).await?;
+        let heard = self.traffic.bytes_received;
+        let result = self.receive(request, parse).await;
+        self.quiet_until = self.quiet_until.max(Instant::now()) + request.gap;
+        if result.as_ref().is_err_and(Error::is_lost_reply) {
+            self.traffic.lost += 1;
+            if request.secret {
+                self.sensitive_until = Instant::now() + Duration::from_secs(60);
+            }
+        }
+        self.silent_exchanges =
+            if self.traffic.bytes_received > heard { 0 } else { self.silent_exchanges + 1 };
+        let suspect = self.silent_exchanges >= 3 && self.last_heard.elapsed() > REOPEN_AFTER;
+        // A Modbus TCP stream has no gaps to find the next frame by, and an unanswered write may be stuck in it.
+        let broken = self.settings.is_modbus_tcp() && result.as_ref().is_err_and(Error::is_lost_reply);
+        if suspect || broken {
+            self.close();
+        }
+        result
+    }
+
+    /// Sends a request that has no reply. Whatever comes within its turnaround is dropped.
+    pub async fn send(&mut self, request: &Request<'_>) -> Result<(), Error> {
+        self.begin(request).await?;
+        self.quiet_until = Instant::now()
+            + self.wire_time(request.bytes.len() + request.reply_len)
+            + request.turnaround
+            + request.gap;
+        Ok(())
+    }
+
+    /// Waits for the line, drops stale input and sends the request.
+    async fn begin(&mut self, request: &Request<'_>) -> Result<(), Error> {
+        self.wait_until(request.send_at.unwrap_or(self.quiet_until).max(self.quiet_until)).await?;
+        // A peer may have closed an idle socket. That shows here, before anything is sent, and costs nothing.
+        if self.io.is_some() && self.drain(request).await.is_err() {
+            self.close();
+        }
+        self.open().await?;
+        if request.send_at.is_some_and(|at| at.elapsed() > AIM_TOLERANCE) {
+            return Err(Error::Preempted);
+        }
+        self.traffic.requests += 1;
+        if request.writes {
+            self.traffic.writes += 1;
+            self.interrupt = None;
+        }
+        let now = Timestamp::now();
+        self.asked_at = now.checked_add(self.wire_time(request.bytes.len())).unwrap_or(now);
+        self.first_asked_at.get_or_insert(self.asked_at);
+        self.transmit(request.bytes, request).await
+    }
+
+    async fn wait_until(&mut self, until: Instant) -> Result<(), Error> {
+        let pause = async {
+            if until > Instant::now() {
+                sleep_until(until).await;
+            }
+        };
+        match &self.interrupt {
+            Some(interrupt) => tokio::select! {
+                biased;
+                () = interrupt.wait() => return Err(Error::Preempted),
+                () = pause => {}
+            },
+            None => pause.await,
+        }
+        Ok(())
+    }
+
+    /// Drops what came since the last exchange, and lets a late reply that is under way finish.
+    async fn drain(&mut self, request: &Request<'_>) -> Result<(), Error> {
+        self.input.clear();
+        if self.read().now_or_never().transpose()?.is_none() {
+            return Ok(());
+        }
+        // The echo of an acknowledgement is not worth waiting on.
+        if !(self.echoes && self.input.len() <= 2) {
+            let give_up = Instant::now() + self.wire_time(512) + QUIET;
+            while self.input.len() < MAX_INPUT && Instant::now() < give_up {
+                let Ok(read) = timeout(self.quiet(), self.read()).await else { break };
+                read?;
+            }
+        }
+        let stale = std::mem::take(&mut self.input);
+        self.trace(Direction::Stale, &stale, request);
+        Ok(())
+    }
+
+    async fn receive<T>(
+        &mut self,
+        request: &Request<'_>,
+        mut parse: impl FnMut(&[u8]) -> Step<T>,
+    ) -> Result<T, Error> {
+        let mut echo = (!request.mirrored || self.echoes).then(|| request.bytes.to_vec());
+        let (mut echoed, mut sends, mut total) = (false, 0, 0);
+        let (mut sent_at, mut damage) = (Instant::now(), None);
+        self.input.clear();
+        let result = 'exchange: loop {
+            let deadline = self.deadline(request, sent_at, damage.is_some());
+            match timeout_at(deadline, self.read()).await {
+                Ok(Ok(count)) => total += count,
+                Ok(Err(error)) => break Err(error),
+                Err(_) if self.input.is_empty() && damage.is_none() => break Err(Error::NoReply),
+                Err(_) => {
+                    let vague =
+                        || format!("{} bytes that are no whole frame for this request", self.input.len());
+                    break Err(Error::Damaged(damage.unwrap_or_else(vague)));
+                }
+            }
+            if total > MAX_INPUT {
+                break Err(Error::Damaged("the line does not stop talking".into()));
+            }
+            if echo.take_if(|sent| self.strip_echo(sent, sends == 0, request)).is_some() {
+                echoed = true;
+            }
+            while !self.input.is_empty() {
+                match parse(&self.input) {
+                    Step::Wait => break,
+                    Step::Damaged(why) => {
+                        damage = Some(why);
+                        break;
+                    }
+                    Step::Consume(count, answer) => {
+                        let used: Vec<u8> = self.input.drain(..count.max(1).min(self.input.len())).collect();
+                        self.trace(Direction::Received, &used, request);
+                        if answer.is_empty() {
+                            continue;
+                        }
+                        sends += 1;
+                        if sends > MAX_SENDS {
+                            break 'exchange Err(Error::Damaged("too many repeats".into()));
+                        }
+                        self.transmit(&answer, request).await?;
+                        (sent_at, damage, echo) = (Instant::now(), None, echoed.then_some(answer));
+                    }
+                    Step::Done(result) => break 'exchange result,
+                    Step::DoneWith(result, answer) => {
+                        self.trace_input(request);
+                        self.transmit(&answer, request).await?;
+                        self.quiet_until = Instant::now() + self.wire_time(answer.len());
+                        break 'exchange result;
+                    }
+                }
+            }
+        };
+        self.trace_input(request);
+        if result.is_ok() && !request.mirrored {
+            self.echoes = echoed;
+        }
+        result
+    }
+
+    fn deadline(&self, request: &Request<'_>, sent_at: Instant, damaged: bool) -> Instant {
+        // A serial port shows a reply's first byte at once. A device server may hold it until the last.
+        let under_way = !self.input.is_empty() || !matches!(self.settings.port, Port::Serial(_));
+        let bytes = request.bytes.len() + if under_way { request.reply_len } else { 1 };
+        let full = sent_at + self.wire_time(bytes) + request.turnaround + self.settings.timeout_margin;
+        if damaged {
+            full.min(self.last_heard + self.quiet() + self.settings.timeout_margin / 2)
+        } else {
+            full
+        }
+    }
+
+    fn quiet(&self) -> Duration {
+        QUIET + self.wire_time(4)
+    }
+
+    /// Takes our own bytes out of the input. What came before the request's echo is older than the request.
+    fn strip_echo(&mut self, sent: &[u8], is_request: bool, request: &Request<'_>) -> bool {
+        let Some(at) = self.input.windows(sent.len().max(1)).position(|window| window == sent) else {
+            return false;
+        };
+        self.input.drain(at..at + sent.len());
+        if is_request && at > 0 {
+            let stale: Vec<u8> = self.input.drain(..at).collect();
+            self.trace(Direction::Stale, &stale, request);
+        }
+        self.traffic.bytes_received -= sent.len() as u64;
+        self.traffic.echoes += 1;
+        true
+    }
+
+    async fn read(&mut self) -> Result<usize, Error> {
+        let Some(io) = &mut self.io else { return Err(self.fail("it is closed")) };
+        self.input.reserve(512);
+        match io.read_buf(&mut self.input).await {
+            Ok(0) => Err(self.fail("the other end closed it")),
+            Ok(count) => {
+                self.last_heard = Instant::now();
+                self.traffic.bytes_received += count as u64;
+                Ok(count)
+            }
+            Err(error) => Err(self.fail(error)),
+        }
+    }
+
+    async fn transmit(&mut self, bytes: &[u8], request: &Request<'_>) -> Result<(), Error> {
+        self.trace(Direction::Sent, bytes, request);
+        self.traffic.bytes_sent += bytes.len() as u64;
+        let Some(io) = &mut self.io else { return Err(self.fail("it is closed")) };
+        match timeout(Duration::from_secs(2), io.write_all(bytes)).await {
+            Ok(Ok(())) => Ok(()),
+            Ok(Err(error)) => Err(self.fail(error)),
+            Err(_) => Err(self.fail("it takes no more bytes")),
+        }
+    }
+
+    fn fail(&mut self, why: impl std::fmt::Display) -> Error {
+        self.close();
+        Error::Port(format!("lost {}: {why}", self.settings.port))
+    }
+
+    fn trace_input(&mut self, request: &Request<'_>) {
+        if self.tracer.is_some() {
+            let input = std::mem::take(&mut self.input);
+            self.trace(Direction::Received, &input, request);
+        }
+    }
+
+    fn trace(&mut self, direction: Direction, bytes: &[u8], request: &Request<'_>) {
+        if let Some(tracer) = self.tracer.as_mut().filter(|_| !bytes.is_empty()) {
+            tracer(direction, bytes, request.secret || Instant::now() < self.sensitive_until);
+        }
+    }
+}
+
+/// What the owner of a line needs, and a driver does not.
+impl Link {
+    /// Opens the port unless it is open.
+    pub(crate) async fn open(&mut self) -> Result<(), Error> {
+        if self.io.is_none() {
+            self.io = Some(Box::pin(port::open(&self.settings)).await?);
+            self.traffic.opens += 1;
+            (self.last_heard, self.silent_exchanges) = (Instant::now(), 0);
+        }
+        Ok(())
+    }
+
+    pub(crate) fn close(&mut self) {
+        if self.reopens {
+            self.io = None;
+        }
+    }
+
+    /// Sends nothing, and returns what is heard within `time`.
+    pub(crate) async fn listen(&mut self, time: Duration) -> Result<Vec<u8>, Error> {
+        self.open().await?;
+        self.input.clear();
+        let until = Instant::now() + time;
+        while self.input.len() < MAX_INPUT {
+            let Ok(read) = timeout_at(until, self.read()).await else { break };
+            read?;
+        }
+        Ok(std::mem::take(&mut self.input))
+    }
+
+    pub(crate) fn settings(&self) -> &LinkSettings {
+        &self.settings
+    }
+
+    pub(crate) fn traffic(&self) -> Traffic {
+        self.traffic
+    }
+
+    pub(crate) fn set_tracer(&mut self, tracer: Tracer) {
+        self.tracer = Some(tracer);
+    }
+
+    /// Until a write is sent, requests give way when `interrupt` is raised.
+    pub(crate) fn yield_to(&mut self, interrupt: Option<Arc<Interrupt>>) {
+        self.interrupt = interrupt;
+    }
+
+    /// When the last request reached the meter.
+    pub(crate) fn asked_at(&self) -> Timestamp {
+        self.asked_at
+    }
+
+    /// When the first request since the last call reached the meter: the capture time of a poll.
+    pub(crate) fn take_first_asked_at(&mut self) -> Option<Timestamp> {
+        self.first_asked_at.take()
+    }
+}

@@ -1,0 +1,17 @@
+//! A serial port or socket: opening and reopening it, and one timed exchange at a time.
+//!
+//! Gaps, timeouts, adapter echo and stale input are handled here, once, for every protocol.
+
+mod error;
+mod exchange;
+mod port;
+mod request;
+mod settings;
+#[cfg(test)]
+mod tests;
+
+pub use error::Error;
+pub use exchange::Link;
+pub(crate) use exchange::{Direction, Interrupt, Tracer};
+pub use request::{Aim, Request, Step};
+pub(crate) use settings::{LinkSettings, Parity, Port, Rs485};

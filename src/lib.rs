@@ -1,8 +1,18 @@
 //! An edge agent that polls power meters and publishes their readings to MQTT.
+//!
+//! The public items are what a driver's author needs: start at [`driver::MeterDriver`].
 
-#![allow(dead_code)]
+#![allow(dead_code, unused_imports)]
 
 mod cli;
+mod config;
+pub mod driver;
+mod link;
+pub mod model;
 mod sim;
+mod status;
+#[cfg(test)]
+mod testing;
+mod web;
 
 pub use cli::main;

@@ -1,0 +1,243 @@
+//! A checked configuration, with every default filled in. Field names are the keys.
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use wildmatch::WildMatch;
+
+use crate::driver::{DriverConfig, Protocol};
+use crate::link::LinkSettings;
+use crate::model::{Group, Metric, Secret};
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct Config {
+    pub node: Node,
+    pub mqtt: Mqtt,
+    pub sparkplug: Sparkplug,
+    pub spool: Spool,
+    pub commands: Commands,
+    /// `http.listen`: 127.0.0.1:9480, or `None` for "off".
+    pub http: Option<SocketAddr>,
+    /// `notifications.listen`: off.
+    pub notifications: Option<SocketAddr>,
+    pub log: Log,
+    pub buses: BTreeMap<String, Bus>,
+    pub meters: BTreeMap<String, Meter>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Node {
+    pub group: String,
+    pub id: String,
+    /// `$STATE_DIRECTORY`, else `metergate/<group>/<id>` under `$XDG_STATE_HOME` or `~/.local/state`.
+    pub data_dir: PathBuf,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Mqtt {
+    /// `url`: one or more, tried in turn.
+    pub servers: Vec<Server>,
+    /// 30 s.
+    pub keep_alive: Duration,
+    pub format: Format,
+    /// "3.1.1".
+    pub version: MqttVersion,
+    /// `metergate-<group>-<id>`.
+    pub client_id: String,
+    pub username: Option<String>,
+    pub password: Option<Secret>,
+    /// The first levels of the plain topics: "metergate".
+    pub prefix: String,
+    /// In bytes: 256 KiB, at least 16 KiB.
+    pub max_payload: usize,
+    /// Publishes a second: no limit.
+    pub max_rate: Option<u32>,
+    /// Bytes a second: no limit.
+    pub max_bandwidth: Option<usize>,
+    /// Roots to trust instead of the system's. These three files are read again at each connection.
+    pub ca_file: Option<PathBuf>,
+    pub cert_file: Option<PathBuf>,
+    pub key_file: Option<PathBuf>,
+    pub alpn: Vec<String>,
+}
+
+/// A broker's URL. It holds no user name or password.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Server {
+    pub tls: bool,
+    /// The path, for `ws` and `wss`: "/mqtt".
+    pub websocket: Option<String>,
+    /// An IPv6 address has no brackets.
+    pub host: String,
+    pub port: u16,
+}
+
+impl std::fmt::Display for Server {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let scheme = if self.websocket.is_some() { "ws" } else { "mqtt" };
+        let secure = if self.tls { "s" } else { "" };
+        let (open, close) = if self.host.contains(':') { ("[", "]") } else { ("", "") };
+        let path = self.websocket.as_deref().unwrap_or("");
+        write!(f, "{scheme}{secure}://{open}{}{close}:{}{path}", self.host, self.port)
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+pub enum Format {
+    Sparkplug,
+    Protobuf,
+    Json,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum MqttVersion {
+    V311,
+    V5,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Sparkplug {
+    pub primary_host: Option<String>,
+    /// False. Data carries aliases instead of names.
+    pub aliases: bool,
+    /// False. Reals other than energies are Float instead of Double.
+    pub float: bool,
+    /// True. Data carries datatypes, as births always do.
+    pub datatypes: bool,
+    pub quality_codes: QualityCodes,
+    /// 2 minutes. How much confirmed data is sent again when the primary host returns.
+    pub replay_window: Duration,
+}
+
+/// What the `Quality` property of a metric with no value says.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum QualityCodes {
+    /// The specification's 0, by default.
+    Sparkplug,
+    /// Ignition's own Bad.
+    Ignition,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Spool {
+    /// True. Without it nothing is kept through an outage, and meters' logs are still collected.
+    pub enabled: bool,
+    /// In bytes: 1 GiB, at least 1 MiB.
+    pub max_size: u64,
+    pub confirm: Confirm,
+    /// False. Live data waits until the backlog is sent.
+    pub history_first: bool,
+}
+
+/// What confirms Sparkplug data.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Confirm {
+    /// The answer to a later ping, by default.
+    Ping,
+    /// The broker's echo of each message.
+    Echo,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Commands {
+    /// True. Whether the plain command and result topics are used.
+    pub topics: bool,
+    /// 30 s. How far a command's time may be from our clock, on arrival and when its turn comes.
+    pub max_age: Duration,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Log {
+    /// Info.
+    pub level: tracing::Level,
+    /// `format`: "text", or "json".
+    pub json: bool,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Bus {
+    /// `port`, `baud`, `data_bits`, `parity`, `stop_bits`, `rs485` and `timeout_margin`.
+    pub link: LinkSettings,
+    /// False. Whether its frames are written to stderr.
+    pub trace: bool,
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct Meter {
+    pub bus: String,
+    pub protocol: &'static Protocol,
+    /// `address`, `timezone`, `password` and the protocol's own keys.
+    pub driver: DriverConfig,
+    /// 1 s, at least 10 ms.
+    pub interval: Duration,
+    /// `groups`: those with an interval of their own, or `None` for "off".
+    pub groups: BTreeMap<Group, Option<Duration>>,
+    /// Patterns of metric names. With none, everything.
+    pub include: Vec<WildMatch>,
+    pub exclude: Vec<WildMatch>,
+    /// `deadbands`: by pattern of metric name. The longest pattern that matches comes first, and applies.
+    pub deadbands: Vec<(WildMatch, Deadband)>,
+    /// True. Whether the meter's logs are collected.
+    pub logs: bool,
+    pub allow: Allow,
+    /// False.
+    pub select_before_operate: bool,
+    /// 10 s.
+    pub select_timeout: Duration,
+    /// 1 s. The least time between two operations of one relay.
+    pub relay_interval: Duration,
+    /// Never. Sets the clock this often; needs `clock`.
+    pub sync_interval: Option<Duration>,
+    /// No limit, at least 2 s. Sets the clock when it is further off than this; needs `clock`.
+    pub max_drift: Option<Duration>,
+}
+
+impl Meter {
+    /// How often `group` is read, if at all.
+    pub fn interval_of(&self, group: Group) -> Option<Duration> {
+        self.groups.get(&group).copied().unwrap_or(match group {
+            Group::Health => Some(Duration::from_secs(60)),
+            _ => group.is_default().then_some(self.interval),
+        })
+    }
+
+    /// Whether `metric` passes `include` and `exclude`.
+    pub fn selects(&self, metric: Metric) -> bool {
+        let name = metric.name();
+        let any = |patterns: &[WildMatch]| patterns.iter().any(|pattern| pattern.matches(&name));
+        (self.include.is_empty() || any(&self.include)) && !any(&self.exclude)
+    }
+}
+
+/// How far a value must move from the last one published before Sparkplug publishes it again.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Deadband {
+    /// In the metric's unit: `0.5`.
+    Absolute(f64),
+    /// Of the last value: `"1%"`.
+    Percent(f64),
+}
+
+/// `allow`: "relay", "relay:2", "clock", "reset", "setup" and "read".
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Allow {
+    /// Bit 0 is relay 1. "relay" sets them all.
+    pub relays: u32,
+    pub clock: bool,
+    pub reset: bool,
+    pub setup: bool,
+    /// Commands that only read: a group, a waveform or the setup. Any other permission gives this one too.
+    pub read: bool,
+}
+
+impl Allow {
+    pub fn any(self) -> bool {
+        self != Self::default()
+    }
+
+    pub fn relay(self, number: u8) -> bool {
+        (1..=32).contains(&number) && self.relays >> (number - 1) & 1 == 1
+    }
+}

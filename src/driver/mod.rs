@@ -1,0 +1,144 @@
+//! The [`MeterDriver`] trait, and a folder for each protocol.
+//!
+//! A driver sends each request once and never retries a read. After a lost reply the bus calls
+//! [`MeterDriver::ping`] until the meter answers, so a late reply cannot be taken for the next one.
+
+mod df1;
+mod explain;
+mod pml_dte;
+mod pmu;
+mod registry;
+mod satec_ascii;
+mod seabus;
+pub mod setup;
+pub(crate) mod trace;
+mod types;
+
+pub use async_trait::async_trait;
+pub use explain::{Explained, Note};
+pub use registry::{DriverConfig, Notice, Protocol, Setting};
+pub(crate) use registry::{PROTOCOLS, protocol};
+pub use types::{ClockReading, Cost, FrameStep, Identity, LogBatch, LogRecord, Poll, Verdict, Waveform};
+
+use self::setup::{Raw, Section};
+pub use crate::link::{Aim, Error, Link, Request, Step};
+use crate::model::{Action, MetricSet};
+
+/// One meter, behind its protocol.
+///
+/// Any exchange before a write may fail with [`Error::Preempted`], and the call is then made again from the
+/// start. A driver keeps its state right across that, as across a lost reply.
+#[async_trait]
+pub trait MeterDriver: Send + Sync {
+    /// The cheapest read that shows the meter is there. No other call accepts its reply, so once it is answered
+    /// no older reply is on its way. It works before `identify`, and is the probe that `scan` sends.
+    async fn ping(&mut self, link: &mut Link) -> Result<(), Error>;
+
+    /// Reads the model, firmware and setup that decoding depends on. It comes before all that follows.
+    async fn identify(&mut self, link: &mut Link) -> Result<Identity, Error>;
+
+    /// All that `poll` can give in the meter's present setup, in every group. Before `identify`, all that the
+    /// best model gives in wye.
+    fn metrics(&self) -> MetricSet;
+
+    /// Reads `wanted` in the fewest bytes. More may be returned; what is left out is published as unknown.
+    async fn poll(&mut self, link: &mut Link, wanted: &MetricSet) -> Result<Poll, Error>;
+
+    /// What `poll` puts on the line for `wanted`. It works before `identify`.
+    fn cost(&self, wanted: &MetricSet) -> Cost;
+
+    /// The relay actions and clears that this meter has, in its present setup.
+    fn actions(&self) -> Vec<Action> {
+        Vec::new()
+    }
+
+    /// Sends one of `actions`, once. [`Error::Refused`] means that the meter said no.
+    async fn act(&mut self, _link: &mut Link, _action: Action) -> Result<(), Error> {
+        Err(lacks("commands"))
+    }
+
+    /// Reads back what `act` should have done, whether or not `act` got its reply. It may be called again.
+    async fn verify(&mut self, _link: &mut Link, _action: Action) -> Result<Verdict, Error> {
+        Err(lacks("commands"))
+    }
+
+    /// Reads the clock, in the last exchange of the call.
+    async fn read_clock(&mut self, _link: &mut Link) -> Result<ClockReading, Error> {
+        Err(lacks("clock that can be read"))
+    }
+
+    /// Sets the clock to the present, with [`Link::aim`].
+    async fn write_clock(&mut self, _link: &mut Link) -> Result<(), Error> {
+        Err(lacks("clock that can be set"))
+    }
+
+    /// The names of the meter's logs, such as `events` or `data-1`.
+    fn logs(&self) -> Vec<String> {
+        Vec::new()
+    }
+
+    /// Reads a few records that follow `cursor`, or with no cursor the oldest, in a few exchanges at most. It
+    /// erases and resets nothing. The same cursor may be passed again, when a batch was not stored.
+    async fn read_log(
+        &mut self,
+        _link: &mut Link,
+        _log: &str,
+        _cursor: Option<&str>,
+    ) -> Result<LogBatch, Error> {
+        Err(lacks("logs"))
+    }
+
+    /// Whether synchrophasors are to be followed with `read_frame`, and so left out of polls.
+    fn streams(&self) -> bool {
+        false
+    }
+
+    /// Reads the present synchrophasor frame.
+    async fn read_frame(&mut self, _link: &mut Link) -> Result<FrameStep, Error> {
+        Err(lacks("synchrophasors"))
+    }
+
+    /// Captures one cycle of `channel`. The error for an unknown channel lists the right ones.
+    async fn waveform(&mut self, _link: &mut Link, _channel: &str) -> Result<Waveform, Error> {
+        Err(lacks("waveform capture"))
+    }
+
+    /// The meter's setup, in the units that it is read and written in. A password is never a field.
+    fn setup_sections(&self) -> Vec<Section> {
+        Vec::new()
+    }
+
+    /// The raw value of each field of `section`, in order.
+    async fn read_setup(&mut self, _link: &mut Link, _section: &Section) -> Result<Vec<Raw>, Error> {
+        Err(lacks("setup"))
+    }
+
+    /// Writes checked values to the fields at these indexes, and leaves the rest as they are.
+    async fn write_setup(
+        &mut self,
+        _link: &mut Link,
+        _section: &Section,
+        _new: &[(usize, Raw)],
+    ) -> Result<(), Error> {
+        Err(lacks("setup that can be written"))
+    }
+
+    /// Reads raw registers.
+    async fn read_registers(
+        &mut self,
+        _link: &mut Link,
+        _first: u16,
+        _count: u16,
+    ) -> Result<Vec<u16>, Error> {
+        Err(lacks("raw register access"))
+    }
+
+    /// Writes raw registers.
+    async fn write_registers(&mut self, _link: &mut Link, _first: u16, _values: &[u16]) -> Result<(), Error> {
+        Err(lacks("raw register access"))
+    }
+}
+
+fn lacks(what: &str) -> Error {
+    Error::Unsupported(format!("this meter has no {what}"))
+}

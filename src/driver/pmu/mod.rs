@@ -1,0 +1,17 @@
+//! The SATEC PMU PRO.
+
+use super::Protocol;
+
+pub static PROTOCOL: Protocol = Protocol {
+    name: "pmu-modbus",
+    meter: "SATEC PMU PRO",
+    addresses: 1..=247,
+    even_addresses: false,
+    modbus_tcp: false,
+    password: false,
+    settings: &[],
+    build: |_| Err("this driver is not built yet".into()),
+    advise: |_| Vec::new(),
+    explain: |_, _| None,
+    notice: None,
+};

@@ -1,0 +1,120 @@
+//! The list of protocols. Nothing outside `driver` knows one by name.
+
+use std::collections::BTreeMap;
+use std::ops::RangeInclusive;
+
+use jiff::civil::DateTime;
+
+use super::{Explained, MeterDriver, df1, pml_dte, pmu, satec_ascii, seabus};
+use crate::model::{MeterZone, Secret};
+
+pub static PROTOCOLS: &[&Protocol] =
+    &[&pml_dte::PROTOCOL, &df1::PROTOCOL, &seabus::PROTOCOL, &satec_ascii::PROTOCOL, &pmu::PROTOCOL];
+
+/// The protocol of this name, in any letter case.
+pub fn protocol(name: &str) -> Option<&'static Protocol> {
+    PROTOCOLS.iter().copied().find(|protocol| protocol.name.eq_ignore_ascii_case(name.trim()))
+}
+
+type Build = fn(&DriverConfig) -> Result<Box<dyn MeterDriver>, String>;
+type Explain = fn(&[u8], Option<&[u8]>) -> Option<Explained>;
+type ReadNotice = fn(&[u8]) -> Result<Option<Notice>, String>;
+
+/// All that the rest of the agent needs to know of a protocol.
+#[derive(Debug)]
+pub struct Protocol {
+    /// Its name in the configuration.
+    pub name: &'static str,
+    /// The meter that speaks it.
+    pub meter: &'static str,
+    /// The addresses that a meter can have.
+    pub addresses: RangeInclusive<u16>,
+    /// Whether only even addresses exist.
+    pub even_addresses: bool,
+    /// Whether it also runs on a `modbus-tcp://` port.
+    pub modbus_tcp: bool,
+    /// Whether it takes `password`.
+    pub password: bool,
+    /// Its own keys in a meter's configuration.
+    pub settings: &'static [Setting],
+    /// Makes a driver, or says what is wrong with the settings. It does no I/O.
+    pub build: Build,
+    /// What `check` should point out about settings that are valid.
+    pub advise: fn(&DriverConfig) -> Vec<String>,
+    /// Explains the frame at the start of the bytes, given the request before it if there was one. `None` if
+    /// they do not start like a frame of this protocol.
+    pub explain: Explain,
+    /// For meters that call in: reads the notification at the start of the bytes, or `None` until it is whole.
+    pub notice: Option<ReadNotice>,
+}
+
+impl Protocol {
+    /// Says why a meter cannot have `address`.
+    pub fn check_address(&self, address: u16) -> Result<(), String> {
+        if !self.addresses.contains(&address) {
+            Err(format!("a {} address is {} to {}", self.name, self.addresses.start(), self.addresses.end()))
+        } else if self.even_addresses && !address.is_multiple_of(2) {
+            Err(format!("a {} unit id is even, and {address} is odd", self.name))
+        } else {
+            Ok(())
+        }
+    }
+}
+
+impl PartialEq for Protocol {
+    fn eq(&self, other: &Self) -> bool {
+        self.name == other.name
+    }
+}
+
+/// A key that only one protocol's meters have.
+#[derive(Debug)]
+pub struct Setting {
+    /// Its name.
+    pub key: &'static str,
+    /// The values that it can have, in lower case. The first is the default.
+    pub values: &'static [&'static str],
+    /// What it does, in a line.
+    pub help: &'static str,
+}
+
+/// What a driver is told about its meter.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub struct DriverConfig {
+    /// Its address on the line.
+    pub address: u16,
+    /// The zone of its clock.
+    pub zone: MeterZone,
+    /// The protocol's settings that were stated, each with one of its listed values.
+    pub settings: BTreeMap<&'static str, &'static str>,
+    /// Its password.
+    pub password: Option<Secret>,
+    /// Whether the port is `modbus-tcp://`.
+    pub modbus_tcp: bool,
+    /// Whether any of its relays may be commanded.
+    pub allows_relays: bool,
+    /// Whether every meter of this protocol on the line allows `clock` and has this zone.
+    pub may_broadcast_clock: bool,
+}
+
+impl DriverConfig {
+    /// Whether the setting `key` was stated as `value`.
+    pub fn is(&self, key: &str, value: &str) -> bool {
+        self.settings.get(key).is_some_and(|stated| *stated == value)
+    }
+}
+
+/// A notification that a meter sent of its own accord.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Notice {
+    /// How many bytes of the input it takes up.
+    pub len: usize,
+    /// The acknowledgement to send.
+    pub reply: Vec<u8>,
+    /// The sender's address.
+    pub address: u16,
+    /// The sender's serial number, as in its identity.
+    pub serial_number: String,
+    /// When it happened by the meter's clock, its code and its text. `None` for a heartbeat.
+    pub event: Option<(DateTime, u32, String)>,
+}

@@ -1,0 +1,123 @@
+//! What drivers return.
+
+use std::time::Duration;
+
+use jiff::Timestamp;
+use jiff::civil::DateTime;
+
+use crate::model::{Decimal, Event, Reading, Sample};
+
+/// What a meter is and how it is set up. Any change in it is reported, and rebirths the meter.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub struct Identity {
+    /// Such as `Siemens 4700`.
+    pub model: String,
+    /// Empty if the meter does not say.
+    pub firmware: String,
+    /// Empty if the meter does not say.
+    pub serial_number: String,
+    /// `wye`, `delta` or `single-phase`, then in brackets the meter's own name for the mode, if it has one.
+    pub wiring: String,
+    /// Primary volts over secondary volts.
+    pub pt_ratio: Option<Decimal>,
+    /// In amps.
+    pub ct_primary: Option<Decimal>,
+    /// The rest of the setup that was read, less any password and anything that changes by itself.
+    pub setup: Vec<u8>,
+}
+
+/// What one poll found.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub struct Poll {
+    /// The values, in any order.
+    pub samples: Vec<Sample>,
+    /// A synchrophasor frame, which has the meter's own time.
+    pub frame: Option<Reading>,
+    /// The setup may have changed. The bus identifies the meter again, and keeps these values only if it has not.
+    pub recheck: bool,
+    /// Logs that the meter's flags or counters say have grown. Every log is also read from time to time.
+    pub grown_logs: Vec<String>,
+    /// What the meter's flags say has just happened and no log of it will tell, such as a front-panel change.
+    pub events: Vec<Event>,
+}
+
+/// The price of a poll.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Cost {
+    /// Exchanges.
+    pub requests: usize,
+    /// Bytes in both directions.
+    pub bytes: usize,
+    /// Required silence that depends on the speed, in character times.
+    pub idle_characters: usize,
+    /// The meter's usual reply times and the other required gaps.
+    pub waiting: Duration,
+}
+
+/// What a meter shows after a write. The text says it for people: `relay 1 reads operated`.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Verdict {
+    /// It shows the write.
+    Shown(String),
+    /// It does not, or not yet.
+    NotShown(String),
+    /// It has no way to show it.
+    Unknowable(String),
+}
+
+/// What a meter's clock showed.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct ClockReading {
+    /// In the meter's zone.
+    pub local: DateTime,
+    /// The clock's tick: the true time is up to this much later.
+    pub resolution: Duration,
+}
+
+/// One entry of a meter's log, at the time the meter recorded it.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum LogRecord {
+    /// From an event log.
+    Event(Event),
+    /// From a data or snapshot log.
+    Reading(Reading),
+}
+
+/// A step through a log.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub struct LogBatch {
+    /// Oldest first. It may be empty while the driver looks for its place.
+    pub records: Vec<LogRecord>,
+    /// The place after these records. It is stored with them, so every later release must read it.
+    pub cursor: Option<String>,
+    /// Records before these were overwritten, cleared or unreadable: how many, or why, for people.
+    pub gap: Option<String>,
+    /// Whether to call again at once.
+    pub more: bool,
+    /// How many records are left, if the meter says.
+    pub remaining: Option<u32>,
+}
+
+/// One look at the synchrophasor stream.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct FrameStep {
+    /// The frame, unless it was returned before.
+    pub frame: Option<Reading>,
+    /// Frames that went by unread before this one.
+    pub missed: u32,
+    /// When to look again, so that none is missed.
+    pub again_in: Duration,
+}
+
+/// One cycle of one input.
+#[derive(Debug, Clone, PartialEq, serde::Serialize)]
+pub struct Waveform {
+    /// Such as `V1`.
+    pub channel: String,
+    /// When it was captured.
+    pub time: Timestamp,
+    /// The unit of the samples: `counts` if the manual gives no scale.
+    pub unit: &'static str,
+    /// Evenly spaced over the cycle.
+    pub samples: Vec<f64>,
+}

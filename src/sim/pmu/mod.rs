@@ -1,13 +1,274 @@
-//! The SATEC PMU PRO.
+//! The SATEC PMU PRO, over Modbus RTU, ASCII and TCP.
+//!
+//! Every `--set` key can also be changed while the meter runs.
+//!
+//! | Key | Default | Meaning |
+//! |---|---|---|
+//! | `format` | `integer` | 32-bit analog values: `integer`, `float` (V, A, kW, Hz) or `float-scaled` (the integer, as a float) |
+//! | `counter-format` | `integer` | Counters: `integer` or `float` |
+//! | `voltage-scale` | 600 | Secondary volts at the top of the 16-bit range |
+//! | `frame-rate` | 60 | Synchrophasor frames a second, up to 240 |
+//! | `frame-frequency` | `deviation` | What a frame holds: `deviation` or `actual` |
+//! | `frame-error` | 0 | A frame's data error bits, 0 to 3 |
+//! | `sync` | `locked` | `locked`, `unlocked` or `none`. A clock given an offset or a drift has `none` |
+//! | `clock-source` | `irig-b` | `irig-b` or `ptp` |
+//! | `password` | none | Up to 8 digits, needed before any write |
+//! | `open-files` | `false` | Logs can be read without the password |
+//! | `relay-modules` | 1 | 4-relay modules, 0 to 3, beside the relay on board |
+//! | `input-modules` | 1 | 8-input modules, 0 to 3, beside the input on board |
+//! | `pulse-relays` | none | Relays that pulse for 500 ms, as `2+3` |
+//! | `local-relays` | none | Relays whose direct control is disabled, as `2+3` |
+//! | `wiring-register` | `false` | See below |
+//! | `analog` | 60 | The analog input, in percent of its range |
+//! | `counter` | 100 x its number | Sets one counter, as `3:1500` |
+//! | `event-flags`, `diagnostics` | 0 | Bitmaps, in decimal |
+//! | `log-capacity` | 1000 | Records in the event log and in data log 1 |
+//! | `log-sequence` | 0 | Empties the logs and numbers the next record: 65530 wraps soon |
+//! | `log-interval` | 0 | Seconds between records of data log 1, through timer 1 and setpoint 32 |
+//! | `log-batch` | 32 | The most records in one response block |
+//! | `ack-clears` | `false` | An acknowledgement empties the response block until the next Read-File |
+//! | `corrupt` | none | Gives the newest record of a file a bad CRC: 0 is the event log |
+//! | `notify` | none | The IPv4 address and port that gets setpoint notifications |
+//!
+//! The manual gives the PMU no wiring mode: register 46208 is reserved and reads 1, and the meter
+//! measures each phase against its neutral terminal whatever the circuit. With `wiring-register=true`
+//! it acts like SATEC's other meters instead: 46208 holds their wiring code, V1 to V3 are line-to-line in
+//! delta, and values that mean nothing in the wiring mode hold junk.
 
-use super::meter::Meter;
-use super::options::{Options, SettingsHelp};
+mod automation;
+mod files;
+mod framing;
+mod logs;
+mod pdu;
+mod points;
+mod read;
+mod relays;
+mod scales;
+mod setpoints;
+mod settings;
+mod setup;
+#[cfg(test)]
+mod tests;
+mod time;
+mod write;
+
+use std::time::Duration;
+
+use anyhow::{Context, ensure};
+use serde_json::json;
+
+use self::automation::Automation;
+use self::files::Files;
+use self::pdu::{Exception, Request};
+use self::scales::Scales;
+pub use self::settings::SETTINGS;
+use self::settings::Traits;
+use self::setup::Setup;
+use self::setup::layout::{IDENTITY, LOCAL, MAC, PORT, VOLT_SCALE};
+use self::time::{Signal, Time};
+use super::control::Panel;
+use super::meter::{Kind, Meter, Response, Scan};
+use super::options::{Framing, Options};
+use super::sample::Sample;
 use super::site::Site;
 
-/// The `--set` keys, as `("key=example", "what it does")`. Any other key is refused before `build` runs.
-pub const SETTINGS: SettingsHelp = &[];
+#[derive(Clone)]
+struct Pmu {
+    /// Nothing once the serial port has been set to a protocol other than Modbus.
+    framing: Option<Framing>,
+    address: u8,
+    delay: Duration,
+    traits: Traits,
+    setup: Setup,
+    scales: Scales,
+    time: Time,
+    /// The latest synchrophasor frame that was read, and its UTC time in microseconds.
+    frame: Option<(i64, Sample)>,
+    /// How far the phasors have turned against the nominal frequency, in degrees.
+    slip: f64,
+    automation: Automation,
+    files: Files,
+    event_number: u16,
+    diagnostics: u32,
+    /// The latest value written to the authorization register.
+    offered_password: u32,
+}
 
-/// Checks the address, calls `site.fit`, reads `options.settings` and fills the logs.
-pub fn build(_options: &Options, _site: &mut Site) -> anyhow::Result<Box<dyn Meter>> {
-    anyhow::bail!("not built yet")
+/// Builds a meter that has been installed on the site's circuit.
+pub fn build(options: &Options, site: &mut Site) -> anyhow::Result<Box<dyn Meter>> {
+    let serial_address = Some(options.address).filter(|address| (1..=247).contains(address));
+    ensure!(
+        serial_address.is_some() || options.framing == Framing::ModbusTcp,
+        "a PMU's address is 1 to 247, not {}",
+        options.address
+    );
+    let free_running = options.clock_offset_ms != 0 || options.clock_drift_ppm != 0.0;
+    let zone_seconds = options.timezone.to_offset(site.now).seconds();
+    let mut pmu = Pmu {
+        framing: Some(options.framing),
+        address: 0,
+        delay: Duration::ZERO,
+        traits: Traits::default(),
+        setup: Setup::default(),
+        scales: Scales::default(),
+        time: Time::new(if free_running { Signal::None } else { Signal::Locked }, zone_seconds, site),
+        frame: None,
+        slip: 0.0,
+        automation: Automation::new(site),
+        files: Files::new(),
+        event_number: 0,
+        diagnostics: 0,
+        offered_password: 0,
+    };
+    pmu.setup.set_long(IDENTITY, 1_000_000 + u32::from(options.address));
+    pmu.setup.set(MAC + 2, options.address.swap_bytes());
+    pmu.setup.set(LOCAL, (zone_seconds / 60) as u16);
+    pmu.setup.set(PORT, u16::from(options.framing == Framing::ModbusAscii));
+    pmu.setup.set(PORT + 2, serial_address.unwrap_or(1));
+    let bauds = [2400, 4800, 9600, 19200, 38400, 57600, 115_200];
+    if let Some((code, _)) = (4..).zip(bauds).find(|(_, baud)| Some(*baud) == options.baud) {
+        pmu.setup.set(PORT + 3, code);
+    }
+    // The factory's 144 V would clip the plant's 480 V.
+    pmu.setup.set(VOLT_SCALE, 600);
+    pmu.install_logs(options.log_records);
+    pmu.adopt_circuit(site)?;
+    pmu.follow_setup(site);
+    for (key, value) in options.settings.iter().filter(|(key, _)| settings::is_ours(key)) {
+        // There is nothing to corrupt until the logs are filled.
+        if key != "corrupt" {
+            pmu.set(key, value, site)?;
+        }
+    }
+    // A meter that starts without its time signal has not logged losing it.
+    pmu.files.renumber(time::local(site), options.settings.get("log-sequence")?.unwrap_or(0));
+    pmu.event_number = 0;
+    pmu.fill_logs(options.log_records, site);
+    if let Some(file) = options.settings.get::<String>("corrupt")? {
+        pmu.set("corrupt", &file, site)?;
+    }
+    Ok(Box::new(pmu))
+}
+
+impl Pmu {
+    /// Carries out a request. Gives its kind, its line in the journal, and the reply.
+    fn serve(&mut self, function: u8, data: &[u8], site: &mut Site) -> (Kind, String, Vec<u8>) {
+        let limit = if self.framing == Some(Framing::ModbusAscii) { 60 } else { 120 };
+        let repeat = |done: Result<(), Exception>| done.map(|()| pdu::echo(function, data));
+        let (kind, what, outcome) = match Request::parse(function, data, limit) {
+            Ok(Request::Read { start, count }) => {
+                let reply = self.read(start, count, site).map(|words| pdu::registers(function, &words));
+                (Kind::Read, format!("read {start} x{count}"), reply)
+            }
+            Ok(Request::Write { start, words }) => {
+                let (kind, what, done) = self.write(start, &words, site);
+                (kind, what, repeat(done))
+            }
+            Ok(Request::Mask { register, and, or }) => match self.read(register, 1, site) {
+                Ok(old) => {
+                    let words: Vec<u16> = old.iter().map(|old| old & and | or & !and).collect();
+                    let (kind, what, done) = self.write(register, &words, site);
+                    (kind, what, repeat(done))
+                }
+                Err(exception) => (Kind::Write, format!("write {register}"), Err(exception)),
+            },
+            Ok(Request::Loopback) => (Kind::Read, "loop-back".to_owned(), repeat(Ok(()))),
+            Err(exception) => {
+                let kind = if matches!(function, 5 | 6 | 15 | 16 | 22) { Kind::Write } else { Kind::Read };
+                (kind, format!("function {function}"), Err(exception))
+            }
+        };
+        match outcome {
+            Ok(reply) => (kind, what, reply),
+            Err(exception) => (kind, format!("refused {what}"), pdu::refusal(function, exception)),
+        }
+    }
+}
+
+impl Meter for Pmu {
+    fn scan(&self, input: &[u8]) -> Scan {
+        self.framing.map_or(Scan::Skip(input.len()), |framing| framing::scan(framing, self.address, input))
+    }
+
+    fn handle(&mut self, frame: &[u8], site: &mut Site) -> Response {
+        let delay = self.delay;
+        let opened = self.framing.and_then(|framing| framing::open(framing, frame));
+        let Some((envelope, [function, data @ ..])) = opened.as_ref().map(|(e, pdu)| (e, pdu.as_slice()))
+        else {
+            return Response::new(Kind::Link, "damaged frame", delay, Vec::new());
+        };
+        let (kind, what, reply) = self.serve(*function, data, site);
+        Response::new(kind, what, delay, envelope.seal(&reply))
+    }
+
+    fn readdress(&self, reply: &[u8]) -> Vec<u8> {
+        match self.framing.and_then(|framing| framing::open(framing, reply)) {
+            Some((mut envelope, pdu)) => {
+                envelope.address = envelope.address % 247 + 1;
+                envelope.seal(&pdu)
+            }
+            None => reply.to_vec(),
+        }
+    }
+
+    fn tick(&mut self, site: &mut Site) {
+        self.keep_time(site);
+        self.automate(site);
+    }
+
+    fn control(&mut self, request: &Panel, site: &mut Site) -> anyhow::Result<()> {
+        self.frame = None;
+        match *request {
+            Panel::Setup { .. } => {
+                self.adopt_circuit(site)?;
+                self.follow_setup(site);
+                self.log_change(logs::BASIC_SETUP, logs::SETUP_CHANGED, site);
+            }
+            Panel::Set { ref key, ref value } => self.set(key, value, site)?,
+            Panel::Plant { .. } => {}
+            Panel::Input { .. } => self.automate(site),
+            Panel::Clock { offset_ms } => {
+                if offset_ms != 0 {
+                    self.set_signal(Signal::None, site);
+                }
+                // A tick since the request will have pulled a locked clock back.
+                site.clock.set_offset_ms(site.now, offset_ms);
+                self.log_clock_set(site);
+            }
+            Panel::Pulse { number, ms } => {
+                let possible = ms <= 3000 && (1..=site.relays.len()).contains(&number);
+                if possible {
+                    self.set_pulse(number as u16 - 1, ms as u16);
+                }
+                // This also takes back from the site a width that the meter cannot have.
+                self.follow_setup(site);
+                ensure!(possible, "a PMU pulses a fitted relay for at most 3000 ms");
+            }
+            Panel::Setpoint { number, active } => self.force_setpoint(number, active, site)?,
+            Panel::Add { log, number, count, identical } => {
+                self.add_records(self.file_id(log, number)?, count, identical, site);
+            }
+            Panel::ClearLog { log, number } => {
+                self.erase(self.file_id(log, number)?, site).ok().context("no such log")?;
+            }
+        }
+        Ok(())
+    }
+
+    fn state(&self, site: &Site) -> serde_json::Value {
+        json!({
+            "address": self.address,
+            "sync": self.time.signal.name(),
+            "frame_rate": self.scales.frame_rate,
+            "write_protected": self.write_protected(),
+            "direct_control_disabled": self.direct_control_disabled(site),
+            "counters": self.automation.counters,
+            "event_flags": self.automation.flags,
+            "setpoints": self.automation.operated,
+            "alarms": self.automation.alarms,
+            "diagnostics": self.diagnostics,
+            "notifications": self.automation.notifications,
+            "files": self.files.state(),
+        })
+    }
 }

@@ -2,6 +2,7 @@
 
 use std::f64::consts::TAU;
 
+use anyhow::ensure;
 use clap::ValueEnum;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
@@ -61,6 +62,14 @@ pub struct Circuit {
     pub leading: bool,
     pub reversed_ct: Vec<Phase>,
     pub missing_phase: Vec<Phase>,
+}
+
+impl Circuit {
+    pub fn check(&self) -> anyhow::Result<()> {
+        ensure!((1.0..=6500.0).contains(&self.pt_ratio), "the PT ratio is from 1 to 6500");
+        ensure!((1.0..=50_000.0).contains(&self.ct_primary), "the CT primary is from 1 to 50000 A");
+        Ok(())
+    }
 }
 
 impl Default for Circuit {

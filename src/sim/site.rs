@@ -7,7 +7,7 @@ use jiff::civil::DateTime;
 
 use super::clock::Clock;
 use super::options::Options;
-use super::plant::Plant;
+use super::plant::{Plant, Values};
 use super::relay::Relay;
 use super::sample::Sample;
 
@@ -77,6 +77,11 @@ impl Site {
     pub fn measure(&mut self) -> Sample {
         self.plant.readings += 1;
         self.sample()
+    }
+
+    /// The present values for a short reply, which has no current of phase A to carry a number.
+    pub fn measure_totals(&mut self) -> Sample {
+        if self.plant.values == Values::Numbered { self.sample() } else { self.measure() }
     }
 
     /// Has the line connect to `to`, send `message`, wait briefly for an answer and close.

@@ -8,6 +8,8 @@ mod explain;
 mod pml_dte;
 mod pmu;
 mod registry;
+#[cfg(test)]
+pub(crate) mod rig;
 mod satec_ascii;
 mod seabus;
 pub mod setup;

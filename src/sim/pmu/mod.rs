@@ -231,18 +231,11 @@ impl Meter for Pmu {
                 if offset_ms != 0 {
                     self.set_signal(Signal::None, site);
                 }
-                // A tick since the request will have pulled a locked clock back.
-                site.clock.set_offset_ms(site.now, offset_ms);
                 self.log_clock_set(site);
             }
             Panel::Pulse { number, ms } => {
-                let possible = ms <= 3000 && (1..=site.relays.len()).contains(&number);
-                if possible {
-                    self.set_pulse(number as u16 - 1, ms as u16);
-                }
-                // This also takes back from the site a width that the meter cannot have.
-                self.follow_setup(site);
-                ensure!(possible, "a PMU pulses a fitted relay for at most 3000 ms");
+                ensure!(ms <= 3000, "a PMU's pulse lasts at most 3000 ms");
+                self.set_pulse(number.saturating_sub(1) as u16, ms as u16);
             }
             Panel::Setpoint { number, active } => self.force_setpoint(number, active, site)?,
             Panel::Add { log, number, count, identical } => {

@@ -79,7 +79,7 @@ pub struct Faults {
     chances: BTreeMap<Fault, f64>,
     armed: Vec<Armed>,
     late_ms: u32,
-    outage_ms: u32,
+    pub outage_ms: u32,
 }
 
 impl Faults {

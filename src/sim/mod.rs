@@ -42,12 +42,16 @@ mod pty;
 mod registry;
 mod relay;
 mod request;
+#[cfg(test)]
+mod rig;
 mod s4700;
 mod sample;
 mod session;
 mod simulator;
 mod site;
 mod station;
+#[cfg(test)]
+mod tests;
 mod truth;
 mod wire;
 

@@ -130,8 +130,13 @@ async fn serve(open: Open, line: &Arc<Mutex<Line>>, baud: Option<u32>) {
                 baud.is_none_or(|baud| pty.speed() == baud)
             };
             // A terminal has no connection to close, so a new session takes over.
+            let session = || {
+                let mut session = Session::new(line, Timer::Precise);
+                session.heals_after = Some(Duration::from_millis(lock(line).faults.outage_ms.into()));
+                session
+            };
             let sessions = async {
-                while Session::new(line, Timer::Precise).run(&mut stream, &audible).await.is_ok() {
+                while session().run(&mut stream, &audible).await.is_ok() {
                     tokio::task::yield_now().await;
                 }
                 tracing::error!("{} failed", pty.name());

@@ -18,7 +18,7 @@ pub struct Model {
     pub poll: fn(u8) -> Vec<u8>,
 }
 
-static MODELS: [Model; 5] = [
+pub static MODELS: [Model; 5] = [
     Model {
         protocol: "pml-dte",
         address_step: 1,

@@ -3,6 +3,7 @@
 use std::future::pending;
 use std::io;
 use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::sync::broadcast::Receiver;
@@ -28,12 +29,20 @@ pub struct Session {
     tap: Tap,
     events: Receiver<Event>,
     timer: Timer,
+    /// A half-open session ends after this long. A socket's never does, but a terminal cannot reconnect.
+    pub heals_after: Option<Duration>,
 }
 
 impl Session {
     pub fn new(line: &Arc<Mutex<Line>>, timer: Timer) -> Self {
         let mut locked = lock(line);
-        Self { line: line.clone(), tap: locked.tap(), events: locked.events.subscribe(), timer }
+        Self {
+            line: line.clone(),
+            tap: locked.tap(),
+            events: locked.events.subscribe(),
+            timer,
+            heals_after: None,
+        }
     }
 
     /// Runs until the master leaves or a fault ends it. What comes while `audible` is false is lost.
@@ -43,19 +52,23 @@ impl Session {
         audible: impl Fn() -> bool,
     ) -> io::Result<()> {
         let mut buffer = [0; 512];
-        let (mut half_open, mut reading) = (false, true);
+        let (mut half_open, mut heals_at, mut reading) = (false, None, true);
         while reading || self.tap.wire.backlog() > 0 {
             tokio::select! {
                 biased;
                 event = self.events.recv() => match event {
                     Ok(Event::Disconnect | Event::Unplug(_)) => break,
-                    Ok(Event::HalfOpen) => half_open = true,
+                    Ok(Event::HalfOpen) => {
+                        half_open = true;
+                        heals_at = self.heals_after.map(|outage| (Instant::now() + outage, false));
+                    }
                     Ok(Event::OtherMaster) if self.tap.wire.backlog() < MAX_BACKLOG => {
                         let exchange = lock(&self.line).stations.first().map(|first| first.foreign_exchange());
                         self.tap.wire.send(Instant::now(), &exchange.unwrap_or_default());
                     }
                     _ => {}
                 },
+                () = wait(heals_at, Timer::Tokio) => break,
                 () = wait(self.tap.wire.next_due(), self.timer) => {
                     let bytes = self.tap.wire.take_due(Instant::now());
                     if !half_open && audible() {

@@ -1,0 +1,272 @@
+//! The line, its faults and its ports.
+
+use std::time::Duration;
+
+use proptest::prelude::*;
+use proptest::test_runner::RngSeed;
+use serde_json::json;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpStream;
+use tokio::time::{Instant, sleep};
+use tokio_serial::SerialPortBuilderExt;
+
+use super::rig::{Rig, ask, hex, signed};
+use super::{Simulator, lrc, other_master, registry};
+
+const METER: &str = "--protocol seabus --address 120";
+const MIXED: &str =
+    "--meter pml-dte:2 --meter df1-3710:2 --meter seabus:2 --meter satec-ascii:2 --meter pmu-modbus:2";
+const LONG: [u8; 6] = [0x14, 0xFE, 0x03, 0x01, 0x78, 0x85];
+const LONG_REPLY: usize = 112;
+
+fn operate() -> Vec<u8> {
+    lrc::frame(lrc::REQUEST, lrc::SEABUS, 0x1F, &[120, 1, 0, 1, 0])
+}
+
+async fn long_reply(stream: &mut (impl AsyncReadExt + AsyncWriteExt + Unpin)) {
+    stream.write_all(&LONG).await.unwrap();
+    let mut reply = [0; LONG_REPLY];
+    tokio::time::timeout(Duration::from_secs(20), stream.read_exact(&mut reply)).await.unwrap().unwrap();
+    assert_eq!(reply[..5], hex("27 FE 03 6B 78"));
+}
+
+#[tokio::test(start_paused = true)]
+async fn on_a_mixed_line_each_meter_answers_only_its_own_protocol() {
+    let mut rig = Rig::new(MIXED);
+    let protocols = ["pml-dte", "df1-3710", "seabus", "satec-ascii", "pmu-modbus"];
+    for protocol in protocols {
+        assert!(!rig.ask(&(registry::find(protocol).unwrap().poll)(2)).await.is_empty(), "{protocol}");
+    }
+    assert_eq!(rig.sim.journal().iter().map(|entry| entry.protocol).collect::<Vec<_>>(), protocols);
+    assert_eq!(rig.sim.writes(), [""; 0]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_request_may_come_a_byte_at_a_time_after_noise() {
+    let mut rig = Rig::new(METER);
+    for byte in [0x00, 0x14, 0x27].iter().chain(&LONG[..5]) {
+        rig.stream.write_all(&[*byte]).await.unwrap();
+        sleep(Duration::from_millis(2)).await;
+    }
+    assert_eq!(rig.ask(&LONG[5..]).await.len(), LONG_REPLY);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_partial_frame_is_forgotten_after_a_silence() {
+    let mut rig = Rig::new(METER);
+    assert!(rig.ask(&hex("14 FE 03 F0")).await.is_empty());
+    assert_eq!(rig.ask(&LONG).await.len(), LONG_REPLY);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_paced_exchange_takes_its_bytes_and_its_reply_time() {
+    let mut rig = Rig::new(&format!("{METER} --baud 9600"));
+    let start = Instant::now();
+    long_reply(&mut rig.stream).await;
+    // 118 bytes of 10 bits, and 10 ms to answer.
+    assert_eq!(start.elapsed().as_millis(), 133);
+    let entry = &rig.sim.journal()[0];
+    assert_eq!((entry.bytes_in, entry.bytes_out), (6, LONG_REPLY));
+    assert!((132_915..=132_918).contains(&(entry.end_us - entry.time_us)));
+}
+
+#[tokio::test(start_paused = true)]
+async fn each_fault_changes_one_reply_in_its_own_way() {
+    let mut rig = Rig::new(METER);
+    let good = rig.ask(&LONG).await;
+    for fault in ["echo", "split", "noise", "flip", "drop-reply", "drop-request", "foreign", "other-master"] {
+        rig.sim.inject(fault).unwrap();
+        let got = rig.ask(&LONG).await;
+        let as_promised = match fault {
+            "echo" => got == [&LONG, &good[..]].concat(),
+            "split" => {
+                got == good && rig.sim.journal().last().is_some_and(|e| e.end_us - e.time_us >= 16_000)
+            }
+            "noise" => got.len() > good.len() && got.ends_with(&good),
+            "flip" => got.iter().zip(&good).map(|(a, b)| (a ^ b).count_ones()).sum::<u32>() == 1,
+            "foreign" => got[4] == 121 && lrc::sum(&got[1..]) == 0xFF,
+            "other-master" => got.starts_with(&other_master::seabus(121)) && got.ends_with(&good),
+            _ => got.is_empty(),
+        };
+        assert!(as_promised, "{fault}: {got:02X?}");
+        assert_eq!(rig.ask(&LONG).await, good, "after {fault}");
+        assert_eq!(rig.control(json!({"do": "faults"}))["faults"][fault], 1);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_late_reply_keeps_its_place_ahead_of_the_next() {
+    let mut rig = Rig::new(&format!("{METER} --numbered"));
+    rig.control(json!({"do": "fault", "fault": "late", "ms": 300}));
+    assert!(rig.ask(&LONG).await.is_empty());
+    let both = rig.ask(&LONG).await;
+    assert_eq!([signed(&both, 29, 2), signed(&both, LONG_REPLY + 29, 2)], [1, 2]);
+    assert_eq!(rig.sim.journal().iter().map(|entry| entry.number).collect::<Vec<_>>(), [Some(1), Some(2)]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_dropped_write_never_reaches_the_meter_and_spares_the_reads() {
+    let mut rig = Rig::new(METER);
+    rig.control(json!({"do": "fault", "fault": "drop-request", "on": "write"}));
+    long_reply(&mut rig.stream).await;
+    rig.ask(&operate()).await;
+    assert_eq!(rig.sim.state().unwrap()["relays"][0]["operations"], 0);
+    rig.ask(&operate()).await;
+    assert_eq!(rig.sim.writes(), ["relay operate 1"]);
+    assert_eq!(rig.sim.state().unwrap()["relays"][0]["operations"], 1);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_dead_meter_spares_its_neighbour_and_returns() {
+    let mut rig = Rig::new("--protocol seabus --address 119-120");
+    rig.control(json!({"do": "dead", "address": 120, "ms": 1000}));
+    assert!(rig.ask(&LONG).await.is_empty());
+    assert_eq!(rig.ask(&other_master::seabus(119)).await.len(), LONG_REPLY);
+    sleep(Duration::from_secs(1)).await;
+    long_reply(&mut rig.stream).await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_same_seed_gives_the_same_faults() {
+    let mut runs = Vec::new();
+    for seed in [7, 7, 8] {
+        let mut rig = Rig::new(&format!("{METER} --fault flip=0.3,noise=0.3,drop-reply=0.2 --seed {seed}"));
+        let mut bytes = Vec::new();
+        for _ in 0..20 {
+            bytes.extend(rig.ask(&LONG).await);
+        }
+        runs.push(bytes);
+    }
+    assert!(runs[0] == runs[1] && runs[0] != runs[2]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_half_open_connection_stays_silent_while_a_new_one_works() {
+    let mut rig = Rig::new(METER);
+    rig.control(json!({"do": "half-open"}));
+    sleep(Duration::from_secs(60)).await;
+    assert!(rig.ask(&LONG).await.is_empty());
+    let mut second = rig.sim.connect();
+    long_reply(&mut second).await;
+    rig.control(json!({"do": "disconnect"}));
+    assert_eq!(second.read(&mut [0]).await.unwrap(), 0);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_swapped_meter_keeps_the_address() {
+    let mut rig = Rig::new(METER);
+    rig.control(json!({"do": "swap", "with": "--protocol pml-dte --steady --ct-primary 500"}));
+    assert!(rig.ask(&LONG).await.is_empty());
+    assert_eq!(signed(&rig.ask(&other_master::pml(120)).await, 48, 4), 260);
+}
+
+#[tokio::test(start_paused = true)]
+async fn bad_arguments_and_requests_are_refused_by_name() {
+    let cases = [
+        ("--protocol dnp3", "the protocols are"),
+        ("--protocol seabus --address 255", "1 to 254"),
+        ("--protocol seabus --address 9-1", "backwards"),
+        ("--protocol seabus --meter seabus:1", "twice"),
+        ("--protocol seabus --set colour=red", "colour"),
+        ("--protocol seabus --fault flip=2", "from 0 to 1"),
+        ("--protocol seabus --pt-ratio NaN", "PT ratio"),
+        ("--protocol seabus --port modbus-tcp://127.0.0.1:0", "use tcp://"),
+    ];
+    for (args, reason) in cases {
+        let error = format!("{:#}", Simulator::duplex(args).err().unwrap());
+        assert!(error.contains(reason), "{args}: {error}");
+    }
+    let rig = Rig::new(METER);
+    let cases = [
+        (json!([]), "JSON object"),
+        (json!({"do": "dance"}), "dance"),
+        (json!({"do": "state", "address": 3}), "no such meter"),
+        (json!({"do": "state", "line": 1}), "no line 1"),
+        (json!({"do": "input", "number": 0, "on": true}), "no input 0"),
+        (json!({"do": "input", "number": 1}), "`on`"),
+        (json!({"do": "setup", "wiring": "delta", "ct_primary": -1}), "CT primary"),
+    ];
+    for (request, reason) in cases {
+        let error = format!("{:#}", rig.sim.control(&request.to_string()).unwrap_err());
+        assert!(error.contains(reason), "{request}: {error}");
+    }
+    assert_eq!(rig.sim.state().unwrap()["circuit"]["wiring"], "wye");
+}
+
+#[tokio::test]
+async fn a_tcp_port_comes_back_at_the_same_address() {
+    let sim = Simulator::start(&format!("{METER} --count 2 --port tcp://127.0.0.1:0")).unwrap();
+    assert_ne!(sim.ports()[0], sim.ports()[1]);
+    let address = sim.ports()[1].strip_prefix("tcp://").unwrap();
+    let mut stream = TcpStream::connect(address).await.unwrap();
+    long_reply(&mut stream).await;
+    sim.control(r#"{"do": "unplug", "line": 1}"#).unwrap();
+    assert_eq!(stream.read(&mut [0]).await.unwrap(), 0);
+    sim.control(r#"{"do": "replug", "line": 1}"#).unwrap();
+    sleep(Duration::from_millis(10)).await;
+    long_reply(&mut TcpStream::connect(address).await.unwrap()).await;
+    assert!(sim.journal().iter().all(|entry| entry.line == 1));
+}
+
+#[tokio::test]
+async fn a_paced_pty_hears_only_its_own_speed_and_can_be_unplugged() {
+    let folder = tempfile::tempdir().unwrap();
+    let (link, journal) = (folder.path().join("tty"), folder.path().join("journal"));
+    let args = format!("{METER} --baud 19200 --port pty:{} --journal {}", link.display(), journal.display());
+    let sim = Simulator::start(&args).unwrap();
+    let open = |baud| tokio_serial::new(sim.port(), baud).open_native_async().unwrap();
+    assert!(ask(&mut open(9600), &LONG).await.is_empty());
+    long_reply(&mut open(19_200)).await;
+    for (request, there) in [("unplug", false), ("replug", true)] {
+        sim.control(&json!({"do": request}).to_string()).unwrap();
+        sleep(Duration::from_millis(10)).await;
+        assert_eq!(link.is_symlink(), there);
+    }
+    long_reply(&mut open(19_200)).await;
+    assert_eq!(std::fs::read_to_string(journal).unwrap().matches(r#""what":"long""#).count(), 2);
+}
+
+#[tokio::test]
+async fn a_link_never_replaces_a_file() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    assert!(Simulator::start(&format!("{METER} --port pty:{}", file.path().display())).is_err());
+    assert!(!file.path().is_symlink() && file.path().exists());
+}
+
+#[test]
+fn the_manual_lists_every_setting() {
+    let manual = std::fs::read_to_string(concat!(env!("CARGO_MANIFEST_DIR"), "/docs/simulators.md")).unwrap();
+    for (usage, _) in registry::MODELS.iter().flat_map(|model| model.settings) {
+        assert!(manual.contains(&format!("`{usage}`")), "docs/simulators.md lacks `{usage}`");
+    }
+}
+
+/// A request with a good LRC and any contents, or plain noise.
+fn any_request() -> impl Strategy<Value = Vec<u8>> {
+    let body = prop_oneof![0..6_usize, Just(10), Just(12), Just(20), Just(57)]
+        .prop_flat_map(|length| prop::collection::vec(prop_oneof![0..4_u8, any::<u8>()], length));
+    (0..3, 0..0x24_u8, body).prop_map(|(family, message, body)| match family {
+        0 => lrc::frame(lrc::REQUEST, lrc::PML, message, &[&[0, 0, 2, 0], &body[..]].concat()),
+        1 => lrc::frame(lrc::REQUEST, lrc::SEABUS, message, &[&[2], &body[..]].concat()),
+        _ => body,
+    })
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig {
+        cases: 48, rng_seed: RngSeed::Fixed(4700), failure_persistence: None, ..ProptestConfig::default()
+    })]
+
+    #[test]
+    fn the_line_survives_any_requests(requests in prop::collection::vec(any_request(), 40)) {
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_time().start_paused(true).build();
+        let reply = runtime.unwrap().block_on(async {
+            let mut rig = Rig::new(MIXED);
+            for request in requests {
+                rig.ask(&request).await;
+            }
+            rig.ask(&other_master::pml(2)).await
+        });
+        prop_assert_eq!(reply.len(), 189);
+    }
+}

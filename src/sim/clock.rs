@@ -19,10 +19,6 @@ impl Clock {
         Self { set_to: zone.to_datetime(now), zone, drift_ppm, set_at: now }
     }
 
-    pub fn zone(&self) -> &TimeZone {
-        &self.zone
-    }
-
     /// What the clock shows when the host's shows `now`.
     pub fn read(&self, now: Timestamp) -> DateTime {
         let elapsed = now.duration_since(self.set_at);

@@ -31,11 +31,6 @@ pub struct Simulator {
 }
 
 impl Simulator {
-    /// Starts meters on their ports, from the arguments of `metergate simulate` in one string.
-    pub fn start(args: &str) -> anyhow::Result<Self> {
-        Self::open(&Args::parse(args)?)
-    }
-
     /// Starts meters on their ports.
     pub fn open(args: &Args) -> anyhow::Result<Self> {
         let mut simulator = Self::without_ports(args)?;
@@ -45,13 +40,6 @@ impl Simulator {
             lock(&simulator.tasks).spawn(task);
         }
         Ok(simulator)
-    }
-
-    /// Starts meters on an in-memory stream, and gives the master's end. `--port` only chooses the framing.
-    pub fn duplex(args: &str) -> anyhow::Result<(Self, DuplexStream)> {
-        let simulator = Self::without_ports(&Args::parse(args)?)?;
-        let stream = simulator.connect();
-        Ok((simulator, stream))
     }
 
     fn without_ports(args: &Args) -> anyhow::Result<Self> {
@@ -70,6 +58,31 @@ impl Simulator {
     /// Each line's port, as the agent's configuration takes it.
     pub fn ports(&self) -> &[String] {
         &self.ports
+    }
+
+    /// Carries out a control request, such as `{"do": "fault", "fault": "flip"}`, and gives its answer.
+    pub fn control(&self, request: &str) -> anyhow::Result<Value> {
+        let Value::Object(mut request) = serde_json::from_str(request)? else {
+            bail!("a request is a JSON object, such as {{\"do\": \"state\"}}");
+        };
+        let index: usize = request::take(&mut request, "line")?.unwrap_or(0);
+        let line = self.lines.get(index).with_context(|| format!("there is no line {index}"))?;
+        request::carry_out(&mut lock(line), request)
+    }
+}
+
+#[cfg_attr(not(test), allow(dead_code, reason = "shorthand, mostly for tests"))]
+impl Simulator {
+    /// Starts meters on their ports, from the arguments of `metergate simulate` in one string.
+    pub fn start(args: &str) -> anyhow::Result<Self> {
+        Self::open(&Args::parse(args)?)
+    }
+
+    /// Starts meters on an in-memory stream, and gives the master's end. `--port` only chooses the framing.
+    pub fn duplex(args: &str) -> anyhow::Result<(Self, DuplexStream)> {
+        let simulator = Self::without_ports(&Args::parse(args)?)?;
+        let stream = simulator.connect();
+        Ok((simulator, stream))
     }
 
     /// The first line's port. It is empty for meters in memory.
@@ -91,16 +104,6 @@ impl Simulator {
             // An error means that the master has gone.
             lock(&self.tasks).spawn(async { session.run(stream, || true).await.unwrap_or_default() });
         }
-    }
-
-    /// Carries out a control request, such as `{"do": "fault", "fault": "flip"}`, and gives its answer.
-    pub fn control(&self, request: &str) -> anyhow::Result<Value> {
-        let Value::Object(mut request) = serde_json::from_str(request)? else {
-            bail!("a request is a JSON object, such as {{\"do\": \"state\"}}");
-        };
-        let index: usize = request::take(&mut request, "line")?.unwrap_or(0);
-        let line = self.lines.get(index).with_context(|| format!("there is no line {index}"))?;
-        request::carry_out(&mut lock(line), request)
     }
 
     /// Makes a fault, named as in `--fault`, strike the next request on the first line.

@@ -1,0 +1,102 @@
+//! The `buses` section.
+
+use std::collections::{BTreeMap, HashMap};
+use std::time::Duration;
+
+use super::parse;
+use super::schema::Bus;
+use super::table::Table;
+use crate::link::{LinkSettings, Parity, Port, Rs485};
+
+/// Every bus that is named, with `None` for one whose port is bad, so that its meters are not blamed too.
+pub type Buses = BTreeMap<String, Option<Bus>>;
+
+pub fn read(mut section: Table<'_>) -> Buses {
+    check_names(&section);
+    let (mut buses, mut owners) = (Buses::new(), HashMap::new());
+    for name in section.names() {
+        let mut table = section.table(name);
+        let bus = bus(&mut table);
+        if let Some(other) = bus.as_ref().and_then(|bus| owners.insert(line_of(&bus.link.port), name)) {
+            table.problem("port", format!("bus {other:?} has this port too: put their meters on one bus"));
+        }
+        table.finish();
+        buses.insert(name.to_owned(), bus);
+    }
+    buses
+}
+
+/// Reports names that are no ids, or that a host which ignores letter case would mix up.
+pub fn check_names(section: &Table<'_>) {
+    let mut seen = HashMap::new();
+    for name in section.names() {
+        if let Err(why) = parse::id(name) {
+            section.problem(name, why);
+        } else if let Some(other) = seen.insert(name.to_lowercase(), name) {
+            section.problem(name, format!("differs from {other:?} only by letter case"));
+        }
+    }
+}
+
+fn bus(table: &mut Table<'_>) -> Option<Bus> {
+    let port = table.required("port", port).map(|port| match port {
+        Port::Serial(path) => Port::Serial(table.resolve(path).to_string_lossy().into_owned()),
+        network => network,
+    });
+    let has_port = port.is_some();
+    let usual = LinkSettings::new(port.unwrap_or(Port::Serial(String::new())));
+    let margins = parse::duration_in(Duration::from_millis(1)..=Duration::from_secs(60));
+    let link = LinkSettings {
+        baud: table
+            .or("baud", &usual.baud.to_string(), parse::integer(110..=4_000_000))
+            .unwrap_or(usual.baud),
+        data_bits: table.or("data_bits", "8", parse::integer(7..=8)).unwrap_or(usual.data_bits),
+        parity: table.choice(
+            "parity",
+            ("none", Parity::None),
+            [("even", Parity::Even), ("odd", Parity::Odd)],
+        ),
+        stop_bits: table.or("stop_bits", "1", parse::integer(1..=2)).unwrap_or(usual.stop_bits),
+        rs485: table.or("rs485", "off", parse::or_off(rs485)).flatten().unwrap_or(usual.rs485),
+        timeout_margin: table
+            .or("timeout_margin", &format!("{:?}", usual.timeout_margin), margins)
+            .unwrap_or(usual.timeout_margin),
+        port: usual.port,
+    };
+    if link.rs485 != Rs485::Off && !matches!(link.port, Port::Serial(_)) {
+        table.problem("rs485", "is for serial ports: a device server turns the line round by itself");
+    }
+    let trace = table.flag("trace", false);
+    has_port.then_some(Bus { link, trace })
+}
+
+fn port(text: &str) -> Result<Port, String> {
+    if text.contains("://") && text.contains('@') {
+        return Err("a port cannot hold a login".into());
+    }
+    Ok(match parse::words(text)?.parse()? {
+        Port::Tcp(address) => Port::Tcp(address.to_ascii_lowercase()),
+        Port::ModbusTcp(address) => Port::ModbusTcp(address.to_ascii_lowercase()),
+        Port::Serial(path) if !path.contains('/') && path.contains(':') => {
+            return Err("a network port starts with tcp:// or modbus-tcp://".into());
+        }
+        serial => serial,
+    })
+}
+
+fn rs485(text: &str) -> Result<Rs485, String> {
+    parse::choice(
+        text,
+        [("off", Rs485::Off), ("rts-high", Rs485::RtsHigh), ("rts-low", Rs485::RtsLow)].into_iter(),
+    )
+}
+
+/// The same text for two names of one line, such as a device and its link under `/dev/serial/by-id`.
+fn line_of(port: &Port) -> String {
+    match port {
+        Port::Serial(path) => {
+            std::fs::canonicalize(path).map_or_else(|_| path.clone(), |real| real.display().to_string())
+        }
+        Port::Tcp(address) | Port::ModbusTcp(address) => address.clone(),
+    }
+}

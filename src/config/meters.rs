@@ -1,0 +1,221 @@
+//! The `meters` section.
+
+use std::collections::{BTreeMap, HashMap};
+use std::time::Duration;
+
+use super::buses::{Buses, check_names};
+use super::parse;
+use super::report::{quoted, suggestion};
+use super::schema::{Allow, Format, Meter};
+use super::sections::SPARKPLUG_ONLY;
+use super::selection::{self, LEAST_INTERVAL, Patterns};
+use super::table::Table;
+use crate::driver::{DriverConfig, PROTOCOLS, Protocol};
+use crate::model::MeterZone;
+
+/// The last levels of topics. A meter of such a name would put its topics under one of the node's own.
+const RESERVED: [&str; 5] = ["status", "event", "telemetry", "command", "result"];
+const SECOND: Duration = Duration::from_secs(1);
+
+pub fn read(mut section: Table<'_>, buses: &Buses, format: Format) -> BTreeMap<String, Meter> {
+    check_names(&section);
+    let patterns = Patterns::new();
+    let (mut meters, mut owners) = (BTreeMap::new(), HashMap::new());
+    for name in section.names() {
+        if RESERVED.contains(&name) {
+            section.problem(
+                name,
+                format!("topics that end in /{name} have their own meaning: rename the meter"),
+            );
+        }
+        let mut table = section.table(name);
+        let location = location(&mut table, buses);
+        if let Location { bus: Some(bus), protocol: Some(protocol), address: Some(address) } = &location
+            && let Some(other) = owners.insert((bus.clone(), protocol.name, *address), name)
+        {
+            table
+                .problem("address", format!("duplicate address: {other:?} is also {address} on bus {bus:?}"));
+        }
+        if let Some(meter) = meter(&mut table, location, buses, &patterns) {
+            check_together(&table, &meter, format);
+            meters.insert(name.to_owned(), meter);
+        }
+        table.finish();
+    }
+    permit_broadcasts(&mut meters);
+    for (name, meter) in &meters {
+        if let Err(why) = (meter.protocol.build)(&meter.driver) {
+            section.problem(name, why);
+        }
+    }
+    meters
+}
+
+/// What tells a meter from the others, as far as it was given rightly.
+struct Location {
+    bus: Option<String>,
+    protocol: Option<&'static Protocol>,
+    address: Option<u16>,
+}
+
+fn location(table: &mut Table<'_>, buses: &Buses) -> Location {
+    let bus = table.required("bus", |text: &str| {
+        if buses.contains_key(text) {
+            return Ok(text.to_owned());
+        }
+        let hint = suggestion(text, buses.keys().map(String::as_str));
+        Err(format!("unknown bus {}{}", quoted(text), hint.as_deref().unwrap_or("; add it under `buses`")))
+    });
+    let protocol = table.required("protocol", |text: &str| {
+        parse::choice(text, PROTOCOLS.iter().map(|protocol| (protocol.name, *protocol)))
+            .map_err(|why| format!("unknown protocol: {why}"))
+    });
+    let address = table.required("address", |text: &str| {
+        let range = protocol.map_or(0..=u16::MAX, |protocol| protocol.addresses.clone());
+        let address = parse::integer(range)(text)?;
+        protocol.map_or(Ok(()), |protocol| protocol.check_address(address)).map(|()| address)
+    });
+    Location { bus, protocol, address }
+}
+
+/// Reads every key even when the location is bad, so that all mistakes show.
+fn meter(table: &mut Table<'_>, location: Location, buses: &Buses, patterns: &Patterns) -> Option<Meter> {
+    let bus = location.bus.as_ref().and_then(|name| buses.get(name)?.as_ref());
+    let allow = table.list("allow", permission).into_iter().fold(Allow::default(), either);
+    let driver = DriverConfig {
+        address: location.address.unwrap_or_default(),
+        zone: table.or("timezone", "UTC", zone).unwrap_or_default(),
+        settings: own_settings(table, location.protocol),
+        password: table.secret("password", "password_file"),
+        modbus_tcp: bus.is_some_and(|bus| bus.link.is_modbus_tcp()),
+        allows_relays: allow.relays != 0,
+        may_broadcast_clock: false,
+    };
+    let interval = table.or("interval", "1s", parse::duration(LEAST_INTERVAL));
+    let groups = selection::groups(table.table("groups"));
+    let include = table.list("include", |text: &str| patterns.parse(text));
+    let exclude = table.list("exclude", |text: &str| patterns.parse(text));
+    let deadbands = selection::deadbands(table.table("deadbands"), patterns);
+    let logs = table.flag("logs", true);
+    let select_before_operate = table.flag("select_before_operate", false);
+    let select_timeout =
+        table.or("select_timeout", "10s", parse::duration_in(LEAST_INTERVAL..=3600 * SECOND));
+    let relay_interval = table.or("relay_interval", "1s", parse::duration(Duration::ZERO));
+    let sync_interval = table.or("sync_interval", "off", parse::or_off(parse::duration(SECOND))).flatten();
+    let max_drift = table.or("max_drift", "off", parse::or_off(parse::duration(2 * SECOND))).flatten();
+    for (name, value) in [("sync_interval", sync_interval), ("max_drift", max_drift)] {
+        if value.is_some() && !allow.clock {
+            table.problem(name, "sets the meter's clock, so it needs \"clock\" in allow");
+        }
+    }
+    location.address?;
+    Some(Meter {
+        bus: location.bus?,
+        protocol: location.protocol?,
+        driver,
+        interval: interval?,
+        groups,
+        include,
+        exclude,
+        deadbands,
+        logs,
+        allow,
+        select_before_operate,
+        select_timeout: select_timeout?,
+        relay_interval: relay_interval?,
+        sync_interval,
+        max_drift,
+    })
+}
+
+/// Reports settings that are each valid, and wrong together.
+fn check_together(table: &Table<'_>, meter: &Meter, format: Format) {
+    let protocol = meter.protocol.name;
+    if meter.driver.modbus_tcp && !meter.protocol.modbus_tcp {
+        table.problem(
+            "bus",
+            format!("{protocol} is not Modbus: use tcp:// instead of modbus-tcp:// for its bus"),
+        );
+    }
+    for name in ["password", "password_file"] {
+        if table.has(name) && !meter.protocol.password {
+            table.problem(name, format!("a {protocol} meter takes no password"));
+        }
+    }
+    if format != Format::Sparkplug && !meter.deadbands.is_empty() {
+        table.problem("deadbands", SPARKPLUG_ONLY);
+    }
+}
+
+fn own_settings(table: &mut Table<'_>, protocol: Option<&Protocol>) -> BTreeMap<&'static str, &'static str> {
+    let own = protocol.map_or(&[][..], |protocol| protocol.settings);
+    let mut stated = BTreeMap::new();
+    for setting in own {
+        let choices = setting.values.iter().map(|value| (*value, *value));
+        let value = table.or(setting.key, setting.values.first().unwrap_or(&""), |text: &str| {
+            // A switch is written as on or as true, whichever the protocol calls it.
+            let same_switch =
+                |value: &&str| parse::boolean(text).is_ok_and(|on| parse::boolean(value) == Ok(on));
+            parse::choice(text, choices.clone())
+                .or_else(|why| setting.values.iter().copied().find(same_switch).ok_or(why))
+        });
+        stated.extend(value.filter(|_| table.has(setting.key)).map(|value| (setting.key, value)));
+    }
+    for name in table.names().filter(|name| own.iter().all(|setting| setting.key != *name)) {
+        let owner = PROTOCOLS.iter().find(|other| other.settings.iter().any(|setting| setting.key == name));
+        match (owner, protocol) {
+            (Some(owner), Some(protocol)) => {
+                table
+                    .refuse(name, format!("is a key of {}, and this meter is {}", owner.name, protocol.name));
+            }
+            (Some(_), None) => table.skip(name),
+            (None, _) => {}
+        }
+    }
+    stated
+}
+
+fn zone(text: &str) -> Result<MeterZone, String> {
+    MeterZone::named(text).ok_or_else(|| {
+        format!("unknown time zone {}: use an IANA name such as America/Chicago", quoted(text))
+    })
+}
+
+fn permission(text: &str) -> Result<Allow, String> {
+    let read = Allow { read: true, ..Allow::default() };
+    if let Some(number) = text.to_ascii_lowercase().strip_prefix("relay:") {
+        return parse::integer(1..=32_u32)(number.trim())
+            .map(|number| Allow { relays: 1 << (number - 1), ..read });
+    }
+    let choices = [
+        ("relay", Allow { relays: u32::MAX, ..read }),
+        ("clock", Allow { clock: true, ..read }),
+        ("reset", Allow { reset: true, ..read }),
+        ("setup", Allow { setup: true, ..read }),
+        ("read", read),
+    ];
+    parse::choice(text, choices.into_iter()).map_err(|why| format!("{why}, or one relay such as relay:2"))
+}
+
+fn either(a: Allow, b: Allow) -> Allow {
+    Allow {
+        relays: a.relays | b.relays,
+        clock: a.clock || b.clock,
+        reset: a.reset || b.reset,
+        setup: a.setup || b.setup,
+        read: a.read || b.read,
+    }
+}
+
+/// A broadcast sets the clock of every meter of its protocol on the line, so all of them must agree to it.
+fn permit_broadcasts(meters: &mut BTreeMap<String, Meter>) {
+    let mut lines: HashMap<_, Vec<&mut Meter>> = HashMap::new();
+    for meter in meters.values_mut() {
+        lines.entry((meter.bus.clone(), meter.protocol.name)).or_default().push(meter);
+    }
+    for line in lines.into_values() {
+        let zone = line.first().map(|meter| &meter.driver.zone);
+        let agreed = line.iter().all(|meter| meter.allow.clock && Some(&meter.driver.zone) == zone);
+        line.into_iter().for_each(|meter| meter.driver.may_broadcast_clock = agreed);
+    }
+}

@@ -1,5 +1,7 @@
 //! The command line: a file for each subcommand.
 
+mod check;
+mod metrics;
 mod simulate;
 
 use std::process::ExitCode;
@@ -8,14 +10,28 @@ use clap::Parser;
 
 #[derive(Debug, Parser)]
 enum Cli {
-    Simulate(simulate::Args),
+    /// Check a configuration, and estimate the load on each line
+    Check(check::Args),
+    /// List every metric, with its unit and the meters that have it
+    Metrics(metrics::Args),
+    Simulate(Box<simulate::Args>),
+}
+
+impl Cli {
+    async fn run(self) -> anyhow::Result<ExitCode> {
+        match self {
+            Self::Check(args) => check::run(args).await,
+            Self::Metrics(args) => metrics::run(args).await,
+            Self::Simulate(args) => simulate::run(*args).await,
+        }
+    }
 }
 
 /// Runs the `metergate` command with the arguments of this process.
 pub fn main() -> ExitCode {
-    let Cli::Simulate(args) = Cli::parse();
+    let cli = Cli::parse();
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
-    match runtime.map_err(anyhow::Error::from).and_then(|runtime| runtime.block_on(simulate::run(args))) {
+    match runtime.map_err(anyhow::Error::from).and_then(|runtime| runtime.block_on(cli.run())) {
         Ok(code) => code,
         Err(error) => {
             eprintln!("error: {error:#}");

@@ -24,8 +24,8 @@ pub fn read(path: &Path) -> Result<String, String> {
 /// refused in a value, so no code page is ever guessed.
 pub fn decode(bytes: &[u8]) -> String {
     let unmarked = match bytes {
-        [1.., 0, ..] => UTF_16LE,
-        [0, 1.., ..] => UTF_16BE,
+        [1..=255, 0, ..] => UTF_16LE,
+        [0, 1..=255, ..] => UTF_16BE,
         _ => UTF_8,
     };
     let (text, ..) = unmarked.decode(bytes);

@@ -41,18 +41,30 @@ pub enum Reset {
     Alarms,
     /// Event flags.
     EventFlags,
+    /// Time-of-use energy registers.
+    TariffEnergy,
+    /// Time-of-use peak demands.
+    TariffDemand,
+    /// The event log, with any records that were not collected.
+    EventLog,
+    /// Every data log, with any records that were not collected.
+    DataLogs,
     /// Not a clear: restart the meter.
     Restart,
 }
 
 impl Reset {
-    pub(crate) const ALL: [Self; 7] = [
+    pub(crate) const ALL: [Self; 11] = [
         Self::Energy,
         Self::Demand,
         Self::Counters,
         Self::MinMax,
         Self::Alarms,
         Self::EventFlags,
+        Self::TariffEnergy,
+        Self::TariffDemand,
+        Self::EventLog,
+        Self::DataLogs,
         Self::Restart,
     ];
 }

@@ -1,17 +1,169 @@
-//! The SATEC PM171.
+//! The SATEC PM171P and PM171E, over SATEC's ASCII protocol (reference guide BG0235).
 
-use super::Protocol;
+mod basic_data;
+mod client;
+mod frame;
+mod meter;
+mod plan;
+mod registers;
+mod unit;
+mod watch;
+
+use self::client::{Client, READ_TURNAROUND, optional};
+use self::meter::{BASIC_SETUP, Meter};
+use self::plan::{Plan, Source};
+use self::watch::Watch;
+use super::{
+    Cost, DriverConfig, Error, Identity, Link, MeterDriver, Poll, Protocol, Request, Setting, async_trait,
+};
+use crate::model::{MeterZone, MetricSet};
 
 pub static PROTOCOL: Protocol = Protocol {
     name: "satec-ascii",
     meter: "SATEC PM171",
-    addresses: 1..=247,
+    addresses: 0..=99,
     even_addresses: false,
     modbus_tcp: false,
     password: false,
-    settings: &[],
-    build: |_| Err("this driver is not built yet".into()),
-    advise: |_| Vec::new(),
+    settings: &[
+        Setting {
+            key: "readings",
+            values: &["real-time", "averaged", "basic-data"],
+            help: "The latest values, the meter's averages, or the short and coarse Basic Data message",
+        },
+        Setting {
+            key: "wiring_check",
+            values: &["on-hint", "every-poll"],
+            help: "Read the wiring mode and ratios when the values hint at a change, or after every poll",
+        },
+    ],
+    build,
+    advise,
     explain: |_, _| None,
     notice: None,
 };
+
+/// One for each interval that a meter's groups are likely to have.
+const KEPT_PLANS: usize = 6;
+/// The request and the reply that read the wiring mode and the ratios.
+const WIRING_CHECK_BYTES: usize = 2 * frame::OVERHEAD + 6 + 14;
+
+struct Pm171 {
+    client: Client,
+    zone: MeterZone,
+    source: Source,
+    checks_every_poll: bool,
+    meter: Meter,
+    /// The one used last is at the end.
+    plans: Vec<Plan>,
+    watch: Watch,
+    /// The setup may have changed since it was read.
+    in_doubt: bool,
+}
+
+fn build(config: &DriverConfig) -> Result<Box<dyn MeterDriver>, String> {
+    PROTOCOL.check_address(config.address)?;
+    let source = match config.settings.get("readings").copied() {
+        Some("averaged") => Source::Averaged,
+        Some("basic-data") => Source::BasicData,
+        _ => Source::RealTime,
+    };
+    Ok(Box::new(Pm171 {
+        client: Client(config.address as u8),
+        zone: config.zone.clone(),
+        source,
+        checks_every_poll: config.is("wiring_check", "every-poll"),
+        meter: Meter::BEST,
+        plans: Vec::new(),
+        watch: Watch::default(),
+        in_doubt: false,
+    }))
+}
+
+fn advise(config: &DriverConfig) -> Vec<String> {
+    let advice = [
+        (config.address == 0, "a PM171 at address 0 answers every address, so it must be alone on its line"),
+        (
+            config.is("readings", "basic-data"),
+            "Basic Data drops the last digits of large values, energies included: do not bill from it",
+        ),
+    ];
+    advice.into_iter().filter(|(applies, _)| *applies).map(|(_, text)| text.to_owned()).collect()
+}
+
+#[async_trait]
+impl MeterDriver for Pm171 {
+    async fn ping(&mut self, link: &mut Link) -> Result<(), Error> {
+        match meter::firmware(self.client, link).await {
+            // A meter in programming mode is there all the same.
+            Ok(_) | Err(Error::Refused(_)) => Ok(()),
+            Err(error) => Err(error),
+        }
+    }
+
+    async fn identify(&mut self, link: &mut Link) -> Result<Identity, Error> {
+        let (meter, identity) = Meter::identify(self.client, link).await?;
+        if meter != self.meter {
+            (self.meter, self.plans, self.watch) = (meter, Vec::new(), Watch::default());
+        }
+        self.in_doubt = false;
+        Ok(identity)
+    }
+
+    fn metrics(&self) -> MetricSet {
+        let points = plan::offered(&self.meter, self.source);
+        points.iter().flat_map(|point| point.time.into_iter().chain([point.metric])).collect()
+    }
+
+    async fn poll(&mut self, link: &mut Link, wanted: &MetricSet) -> Result<Poll, Error> {
+        let mut plan = match self.plans.iter().position(|plan| plan.wanted == *wanted) {
+            Some(at) => self.plans.remove(at),
+            None => Plan::new(self.client, &self.meter, self.source, wanted),
+        };
+        let poll = self.carry_out(link, &mut plan).await;
+        if self.plans.len() == KEPT_PLANS {
+            self.plans.remove(0);
+        }
+        self.plans.push(plan);
+        poll
+    }
+
+    fn cost(&self, wanted: &MetricSet) -> Cost {
+        let mut cost = Plan::new(self.client, &self.meter, self.source, wanted).cost();
+        if self.checks_every_poll {
+            cost.requests += 1;
+            cost.bytes += WIRING_CHECK_BYTES;
+            cost.waiting += plan::USUAL_REPLY_TIME;
+        }
+        cost
+    }
+}
+
+impl Pm171 {
+    async fn carry_out(&mut self, link: &mut Link, plan: &mut Plan) -> Result<Poll, Error> {
+        let mut samples = Vec::with_capacity(plan.reads.iter().map(|read| read.slots.len()).sum());
+        let mut refused = None;
+        for read in &plan.reads {
+            let request = Request::read(&read.request, read.body_len + frame::OVERHEAD, READ_TURNAROUND);
+            let fitting = |body: &[u8]| read.fits(body).then(|| body.to_vec());
+            let reply = link.exchange(&request, |input| frame::reply(input, &read.request, fitting)).await;
+            // Whoever is in the setup menu may be changing the wiring mode.
+            self.in_doubt |= matches!(&reply, Err(Error::Refused(why)) if why == frame::PROGRAMMING);
+            refused = reply.as_ref().err().cloned().or(refused);
+            let Some(body) = optional(reply)? else { continue };
+            samples.extend(read.slots.iter().map(|slot| read.sample(slot, &body, &self.meter, &self.zone)));
+        }
+        if let Some(error) = refused.clone().filter(|_| samples.is_empty()) {
+            return Err(error);
+        }
+        if self.checks_every_poll {
+            self.in_doubt |= self.client.words(link, BASIC_SETUP).await? != self.meter.basic;
+        }
+        let odd =
+            [refused.is_some(), watch::is_out_of_range(&samples), watch::misfits(&samples, &self.meter)];
+        let newly_odd = odd.iter().zip(plan.oddities).any(|(now, before)| *now && !before);
+        plan.oddities = odd;
+        self.in_doubt |= newly_odd | self.watch.sees_a_step(&samples, &self.meter);
+        Ok(Poll { samples, recheck: self.in_doubt, ..Poll::default() })
+    }
+}

@@ -1,0 +1,69 @@
+//! Single exchanges with one meter.
+
+use std::time::Duration;
+
+use super::frame::{self, OVERHEAD};
+use crate::link::{Error, Link, Request};
+
+/// The manual gives no reply times. These leave a slow processor ample room.
+pub const READ_TURNAROUND: Duration = Duration::from_millis(300);
+pub const WRITE_TURNAROUND: Duration = Duration::from_secs(1);
+
+/// The meter's address.
+#[derive(Debug, Clone, Copy)]
+pub struct Client(pub u8);
+
+impl Client {
+    pub fn frame(self, kind: u8, body: &str) -> Vec<u8> {
+        frame::encode(self.0, kind, body)
+    }
+
+    /// Sends a read whose reply has a body of at most `longest` characters.
+    pub async fn ask<T>(
+        self,
+        link: &mut Link,
+        (kind, body): (u8, &str),
+        longest: usize,
+        read: impl Fn(&[u8]) -> Option<T> + Sync,
+    ) -> Result<T, Error> {
+        let bytes = self.frame(kind, body);
+        let request = Request::read(&bytes, longest + OVERHEAD, READ_TURNAROUND);
+        link.exchange(&request, |input| frame::reply(input, &bytes, &read)).await
+    }
+
+    /// Sends a read whose reply is `len` hex digits that start with the request's own body.
+    pub async fn read(self, link: &mut Link, kind: u8, key: &str, len: usize) -> Result<Vec<u8>, Error> {
+        let fits = |body: &[u8]| body.len() == len && body.starts_with(key.as_bytes()) && frame::is_hex(body);
+        self.ask(link, (kind, key), len, |body| fits(body).then(|| body.to_vec())).await
+    }
+
+    /// Reads registers of these widths, by `A` if all are long and else by `X`.
+    pub async fn registers(self, link: &mut Link, first: u16, widths: &[u8]) -> Result<Vec<u32>, Error> {
+        let kind = if widths.iter().all(|width| *width == 8) { b'A' } else { b'X' };
+        let len = 2 + widths.iter().map(|width| usize::from(*width)).sum::<usize>();
+        let read = |body: &[u8]| {
+            let mut at = 2;
+            let values = widths.iter().map(|width| usize::from(*width)).map(|width| {
+                at += width;
+                frame::hex(body, at - width, width)
+            });
+            (body.len() == len && frame::hex(body, 0, 2)? as usize == widths.len())
+                .then(|| values.collect())?
+        };
+        self.ask(link, (kind, &format!("{first:04X}{:02X}", widths.len())), len, read).await
+    }
+
+    /// Reads `N` registers of four digits.
+    pub async fn words<const N: usize>(self, link: &mut Link, first: u16) -> Result<[u16; N], Error> {
+        let mut values = self.registers(link, first, &[4; N]).await?.into_iter();
+        Ok([0; N].map(|_| values.next().unwrap_or_default() as u16))
+    }
+}
+
+/// `None` if the meter lacks what was asked for. Programming mode stays an error: it says nothing of the meter.
+pub fn optional<T>(result: Result<T, Error>) -> Result<Option<T>, Error> {
+    match result {
+        Err(Error::Refused(why)) if why != frame::PROGRAMMING => Ok(None),
+        other => other.map(Some),
+    }
+}

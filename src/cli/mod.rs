@@ -2,7 +2,10 @@
 
 mod check;
 mod metrics;
+mod read;
 mod simulate;
+mod target;
+mod terminal;
 
 use std::process::ExitCode;
 
@@ -14,6 +17,8 @@ enum Cli {
     Check(check::Args),
     /// List every metric, with its unit and the meters that have it
     Metrics(metrics::Args),
+    /// Poll one meter once, and point out likely wiring faults
+    Read(read::Args),
     Simulate(Box<simulate::Args>),
 }
 
@@ -22,6 +27,7 @@ impl Cli {
         match self {
             Self::Check(args) => check::run(args).await,
             Self::Metrics(args) => metrics::run(args).await,
+            Self::Read(args) => read::run(args).await,
             Self::Simulate(args) => simulate::run(*args).await,
         }
     }

@@ -1,17 +1,218 @@
-//! The SATEC PMU PRO.
+//! The SATEC PMU PRO, over Modbus RTU, ASCII and TCP.
 
-use super::Protocol;
+mod client;
+mod codec;
+mod control;
+mod follow;
+mod frame;
+mod phasor;
+mod plan;
+mod points;
+mod poll;
+mod profile;
+mod registers;
+mod scale;
+
+use tokio::time::Instant;
+
+use self::client::Client;
+use self::follow::Follower;
+use self::frame::Framing;
+use self::phasor::Layout;
+use self::plan::Plan;
+use self::points::Block;
+use self::profile::Profile;
+use super::{
+    ClockReading, Cost, DriverConfig, Error, FrameStep, Identity, Link, MeterDriver, Poll, Protocol, Setting,
+    Verdict, async_trait,
+};
+use crate::model::{Action, MeterZone, MetricSet, Secret};
+
+/// How many plans are kept for the sets of metrics that take turns.
+const KEPT_PLANS: usize = 8;
 
 pub static PROTOCOL: Protocol = Protocol {
     name: "pmu-modbus",
     meter: "SATEC PMU PRO",
     addresses: 1..=247,
     even_addresses: false,
-    modbus_tcp: false,
-    password: false,
-    settings: &[],
-    build: |_| Err("this driver is not built yet".into()),
-    advise: |_| Vec::new(),
+    modbus_tcp: true,
+    password: true,
+    settings: &[
+        Setting {
+            key: "framing",
+            values: &["rtu", "ascii"],
+            help: "The Modbus mode of the meter's serial port",
+        },
+        Setting {
+            key: "registers",
+            values: &["32-bit", "16-bit"],
+            help: "16-bit reads the scaled registers: fewer bytes, coarser values",
+        },
+        Setting {
+            key: "phasors",
+            values: &["poll", "stream", "off"],
+            help: "One synchrophasor frame with each poll, every frame, or none",
+        },
+    ],
+    build: |config| Ok(Box::new(Pmu::new(config)?)),
+    advise,
     explain: |_, _| None,
     notice: None,
 };
+
+fn advise(config: &DriverConfig) -> Vec<String> {
+    let slow_stream = config.is("phasors", "stream") && !config.modbus_tcp;
+    let advice = "a serial line carries only a few synchrophasor frames a second: to stream them all, use a \
+                  modbus-tcp:// port";
+    slow_stream.then(|| advice.into()).into_iter().collect()
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+enum Phasors {
+    Poll,
+    Stream,
+    Off,
+}
+
+struct Pmu {
+    client: Client,
+    zone: MeterZone,
+    /// Whether measurements come from the 16-bit area.
+    scaled: bool,
+    phasors: Phasors,
+    profile: Profile,
+    plans: Vec<Plan>,
+    watch: poll::Watch,
+    stream: Option<Layout>,
+    follower: Follower,
+}
+
+impl Pmu {
+    fn new(config: &DriverConfig) -> Result<Self, String> {
+        PROTOCOL.check_address(config.address)?;
+        let framing = match (config.modbus_tcp, config.is("framing", "ascii")) {
+            (true, true) => return Err("framing = \"ascii\" needs a serial or tcp:// port".into()),
+            (true, false) => Framing::Tcp,
+            (false, true) => Framing::Ascii,
+            (false, false) => Framing::Rtu,
+        };
+        let password = config.password.as_ref().map(password).transpose()?;
+        Ok(Self {
+            client: Client::new(framing, config.address as u8, password),
+            zone: config.zone.clone(),
+            scaled: config.is("registers", "16-bit"),
+            phasors: match config.settings.get("phasors").copied() {
+                Some("stream") => Phasors::Stream,
+                Some("off") => Phasors::Off,
+                _ => Phasors::Poll,
+            },
+            profile: Profile::default(),
+            plans: Vec::new(),
+            watch: poll::Watch::default(),
+            stream: None,
+            follower: Follower::default(),
+        })
+    }
+
+    fn blocks(&self) -> impl Iterator<Item = &'static Block> + use<> {
+        if self.scaled { points::SCALED } else { points::LONG }.iter().chain(points::STATUS)
+    }
+
+    fn whole_frame(&self) -> Option<Layout> {
+        Layout::new(|_| self.phasors != Phasors::Off, &self.profile, self.client.framing)
+    }
+
+    fn plan(&self, wanted: &MetricSet) -> Plan {
+        let polled = |metric| self.phasors == Phasors::Poll && wanted.contains(metric);
+        let frame = Layout::new(polled, &self.profile, self.client.framing);
+        Plan::new(wanted, self.blocks(), frame, &self.profile, self.client.framing)
+    }
+}
+
+fn password(secret: &Secret) -> Result<u32, String> {
+    let digits = secret.expose().trim();
+    let plain = digits.len() <= 8 && digits.bytes().all(|byte| byte.is_ascii_digit());
+    digits.parse().ok().filter(|_| plain).ok_or_else(|| "a PMU's password is 1 to 8 digits".into())
+}
+
+fn log_name(file: u16) -> String {
+    if file == 0 { "events".into() } else { format!("data-{file}") }
+}
+
+#[async_trait]
+impl MeterDriver for Pmu {
+    async fn ping(&mut self, link: &mut Link) -> Result<(), Error> {
+        self.client.ping(link).await?;
+        self.client.lock(link).await;
+        Ok(())
+    }
+
+    async fn identify(&mut self, link: &mut Link) -> Result<Identity, Error> {
+        let (profile, identity) = self.profile.read(&mut self.client, link, self.scaled).await?;
+        self.profile = profile;
+        self.plans.clear();
+        self.stream = self.streams().then(|| self.whole_frame()).flatten();
+        Ok(identity)
+    }
+
+    fn metrics(&self) -> MetricSet {
+        let points = self.blocks().flat_map(Block::points).filter(|point| self.profile.has(point));
+        points.map(|point| point.metric).chain(self.whole_frame().iter().flat_map(Layout::metrics)).collect()
+    }
+
+    async fn poll(&mut self, link: &mut Link, wanted: &MetricSet) -> Result<Poll, Error> {
+        self.client.lock(link).await;
+        let kept = self.plans.iter().position(|plan| plan.wanted == *wanted);
+        let plan = match kept.and_then(|at| self.plans.get(at)) {
+            Some(plan) => plan,
+            None => {
+                let plan = self.plan(wanted);
+                self.plans.truncate(KEPT_PLANS - 1);
+                self.plans.reserve_exact(1);
+                self.plans.insert_mut(0, plan)
+            }
+        };
+        poll::run(plan, &self.profile, &mut self.watch, &mut self.client, link).await
+    }
+
+    fn cost(&self, wanted: &MetricSet) -> Cost {
+        self.plan(wanted).cost(self.client.framing)
+    }
+
+    fn actions(&self) -> Vec<Action> {
+        control::actions(self.profile.relays)
+    }
+
+    async fn act(&mut self, link: &mut Link, action: Action) -> Result<(), Error> {
+        control::act(&mut self.client, link, action, self.profile.relays).await
+    }
+
+    async fn verify(&mut self, link: &mut Link, action: Action) -> Result<Verdict, Error> {
+        control::verify(&mut self.client, link, action, self.profile.relays).await
+    }
+
+    async fn read_clock(&mut self, link: &mut Link) -> Result<ClockReading, Error> {
+        control::read_clock(&mut self.client, link).await
+    }
+
+    async fn write_clock(&mut self, link: &mut Link) -> Result<(), Error> {
+        control::write_clock(&mut self.client, link, &self.zone).await
+    }
+
+    fn streams(&self) -> bool {
+        self.phasors == Phasors::Stream
+    }
+
+    async fn read_frame(&mut self, link: &mut Link) -> Result<FrameStep, Error> {
+        let Some(layout) = &self.stream else {
+            return Err(Error::Unsupported("following frames needs phasors = \"stream\"".into()));
+        };
+        self.client.lock(link).await;
+        let asked = Instant::now();
+        let words = self.client.read(link, registers::SYNCHROPHASOR, layout.count).await?;
+        let frame = layout.decode(&words, &self.profile);
+        self.watch.odd_frame |= frame.is_odd;
+        Ok(self.follower.step(frame, self.profile.frame_rate, asked))
+    }
+}

@@ -216,3 +216,6 @@ impl MeterDriver for Pmu {
         Ok(self.follower.step(frame, self.profile.frame_rate, asked))
     }
 }
+
+#[cfg(test)]
+mod tests;

@@ -11,6 +11,7 @@ use crate::model::Metric;
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Wiring {
     Any,
+    ThreePhase,
     /// There is a neutral.
     Wye,
     /// And V1 to V3 are measured against it.
@@ -20,24 +21,31 @@ pub enum Wiring {
 /// Values that follow each other in the meter and in the catalogue.
 #[derive(Debug, Clone, Copy)]
 pub struct Row {
+    /// In registers, or for a bitmap in bits.
     offset: u16,
     count: u8,
     unit: Unit,
     first: Metric,
     needs: Wiring,
+    /// How many of them, from the first, also hold in single-phase wiring.
+    single: u8,
 }
 
 const fn row(offset: u16, count: u8, unit: Unit, first: Metric) -> Row {
-    Row { offset, count, unit, first, needs: Wiring::Any }
+    Row { offset, count, unit, first, needs: Wiring::ThreePhase, single: count }
 }
 
 impl Row {
+    const fn single(self, single: u8) -> Self {
+        Self { single, ..self }
+    }
+
     const fn wye(self) -> Self {
-        Self { needs: Wiring::Wye, ..self }
+        Self { needs: Wiring::Wye, single: 0, ..self }
     }
 
     const fn neutral(self) -> Self {
-        Self { needs: Wiring::LineToNeutral, ..self }
+        Self { needs: Wiring::LineToNeutral, single: 0, ..self }
     }
 }
 
@@ -76,9 +84,14 @@ impl Block {
     pub fn points(&self) -> impl Iterator<Item = Point> {
         self.rows.iter().flat_map(move |row| {
             (0..row.count).filter_map(move |n| {
-                let (along, bit) = if row.unit == Bit { (0, n) } else { (u16::from(n) * self.step, 0) };
-                let (metric, register) = (row.first.nth(n.into())?, self.first + row.offset + along);
-                Some(Point { metric, register, bit, unit: row.unit, needs: row.needs })
+                let (along, bit) = if row.unit == Bit {
+                    (0, row.offset as u8 + n)
+                } else {
+                    (row.offset + u16::from(n) * self.step, 0)
+                };
+                let (metric, register) = (row.first.nth(n.into())?, self.first + along);
+                let needs = if n < row.single { Wiring::Any } else { row.needs };
+                Some(Point { metric, register, bit, unit: row.unit, needs })
             })
         })
     }
@@ -91,12 +104,12 @@ pub static LONG: &[Block] = &[
         13952,
         &[
             row(0, 3, Volts, metric!("Voltage/AN")).neutral(),
-            row(6, 3, Amps, metric!("Current/A")),
+            row(6, 3, Amps, metric!("Current/A")).single(2),
             row(12, 3, Power, metric!("ActivePower/A")).wye(),
             row(18, 3, Power, metric!("ReactivePower/A")).wye(),
             row(24, 3, Apparent, metric!("ApparentPower/A")).wye(),
             row(30, 3, Factor, metric!("PowerFactor/A")).wye(),
-            row(60, 3, LineVolts, metric!("Voltage/AB")),
+            row(60, 3, LineVolts, metric!("Voltage/AB")).single(1),
         ],
     ),
     Block::long(
@@ -114,7 +127,7 @@ pub static LONG: &[Block] = &[
         AUXILIARY,
         &[
             row(2, 1, Amps, metric!("Current/N")).wye(),
-            row(6, 2, Percent, metric!("Unbalance/Voltage")),
+            row(6, 2, Percent, metric!("Unbalance/Voltage")).single(0),
             row(18, 1, Celsius, metric!("Diagnostics/Temperature")),
             row(20, 1, Millihertz, metric!("Frequency")),
             row(22, 1, Battery, metric!("Diagnostics/BatteryVoltage")),
@@ -126,8 +139,8 @@ pub static LONG: &[Block] = &[
         &[
             row(0, 3, Volts, metric!("Sequence/Voltage/Positive")).neutral(),
             row(6, 2, Percent, metric!("Unbalance/NegativeSequence/Voltage")).neutral(),
-            row(10, 3, Amps, metric!("Sequence/Current/Positive")),
-            row(16, 2, Percent, metric!("Unbalance/NegativeSequence/Current")),
+            row(10, 3, Amps, metric!("Sequence/Current/Positive")).single(0),
+            row(16, 2, Percent, metric!("Unbalance/NegativeSequence/Current")).single(0),
         ],
     ),
 ];
@@ -139,7 +152,7 @@ pub static SCALED: &[Block] = &[
         256,
         &[
             row(0, 3, Volts, metric!("Voltage/AN")).neutral(),
-            row(3, 3, Amps, metric!("Current/A")),
+            row(3, 3, Amps, metric!("Current/A")).single(2),
             row(6, 3, Power, metric!("ActivePower/A")).wye(),
             row(9, 3, Power, metric!("ReactivePower/A")).wye(),
             row(12, 3, Apparent, metric!("ApparentPower/A")).wye(),
@@ -152,12 +165,12 @@ pub static SCALED: &[Block] = &[
             row(23, 1, Centihertz, metric!("Frequency")),
         ],
     ),
-    Block::scaled("scaled phase values", 4672, &[row(30, 3, LineVolts, metric!("Voltage/AB"))]),
+    Block::scaled("scaled phase values", 4672, &[row(30, 3, LineVolts, metric!("Voltage/AB")).single(1)]),
     Block::scaled(
         "scaled auxiliary values",
         4928,
         &[
-            row(3, 2, Percent, metric!("Unbalance/Voltage")),
+            row(3, 2, Percent, metric!("Unbalance/Voltage")).single(0),
             row(9, 1, Celsius, metric!("Diagnostics/Temperature")),
             row(11, 1, Battery, metric!("Diagnostics/BatteryVoltage")),
         ],
@@ -168,8 +181,8 @@ pub static SCALED: &[Block] = &[
         &[
             row(0, 3, Volts, metric!("Sequence/Voltage/Positive")).neutral(),
             row(3, 2, Percent, metric!("Unbalance/NegativeSequence/Voltage")).neutral(),
-            row(5, 3, Amps, metric!("Sequence/Current/Positive")),
-            row(8, 2, Percent, metric!("Unbalance/NegativeSequence/Current")),
+            row(5, 3, Amps, metric!("Sequence/Current/Positive")).single(0),
+            row(8, 2, Percent, metric!("Unbalance/NegativeSequence/Current")).single(0),
         ],
     ),
 ];
@@ -182,7 +195,11 @@ pub static STATUS: &[Block] = &[
     Block::long("relay outputs", RELAYS, &[row(0, 13, Bit, metric!("Relay/1/State"))]),
     Block::long("counters", COUNTERS, &[row(0, 32, Count, metric!("Counter/1"))]),
     Block::long("average analog input", 13632, &[row(0, 1, Analog, metric!("AnalogInput/1"))]),
-    Block::long("setpoint alarms", ALARMS, &[row(0, 1, Bitmap, metric!("Diagnostics/LatchedSetpoints"))]),
+    Block::long(
+        "setpoint alarms",
+        ALARMS,
+        &[row(0, 16, Bit, metric!("Setpoint/1/Latched")), row(16, 16, Bit, metric!("Setpoint/17/Latched"))],
+    ),
     Block::long("diagnostics", DIAGNOSTICS, &[row(0, 1, Bitmap, metric!("Diagnostics/Code"))]),
 ];
 
@@ -196,16 +213,16 @@ pub static PHASORS: Block = Block {
         row(14, 1, Rocof, metric!("Phasor/ROCOF")),
         row(16, 3, Volts, metric!("Phasor/VA/Magnitude")).neutral(),
         row(18, 3, Angle, metric!("Phasor/VA/Angle")).neutral(),
-        row(28, 3, Amps, metric!("Phasor/IA/Magnitude")),
-        row(30, 3, Angle, metric!("Phasor/IA/Angle")),
+        row(28, 3, Amps, metric!("Phasor/IA/Magnitude")).single(2),
+        row(30, 3, Angle, metric!("Phasor/IA/Angle")).single(2),
         row(64, 1, Volts, metric!("Phasor/V1/Magnitude")).neutral(),
         row(66, 1, Angle, metric!("Phasor/V1/Angle")).neutral(),
-        row(68, 1, Amps, metric!("Phasor/I1/Magnitude")),
-        row(70, 1, Angle, metric!("Phasor/I1/Angle")),
+        row(68, 1, Amps, metric!("Phasor/I1/Magnitude")).single(0),
+        row(70, 1, Angle, metric!("Phasor/I1/Angle")).single(0),
         row(80, 1, Volts, metric!("Phasor/V2/Magnitude")).neutral(),
         row(82, 1, Angle, metric!("Phasor/V2/Angle")).neutral(),
-        row(84, 1, Amps, metric!("Phasor/I2/Magnitude")),
-        row(86, 1, Angle, metric!("Phasor/I2/Angle")),
+        row(84, 1, Amps, metric!("Phasor/I2/Magnitude")).single(0),
+        row(86, 1, Angle, metric!("Phasor/I2/Angle")).single(0),
     ],
 };
 

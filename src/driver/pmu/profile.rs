@@ -179,9 +179,9 @@ fn wiring(code: u16) -> (Wiring, String) {
         5 => (Wiring::LineToNeutral, "wye (3LN3)"),
         3 => (Wiring::Wye, "wye (4LL3)"),
         6 => (Wiring::Wye, "wye (3LL3)"),
-        0 => (Wiring::Any, "delta (3OP2)"),
-        2 => (Wiring::Any, "delta (3DIR2)"),
-        4 => (Wiring::Any, "delta (3OP3)"),
+        0 => (Wiring::ThreePhase, "delta (3OP2)"),
+        2 => (Wiring::ThreePhase, "delta (3DIR2)"),
+        4 => (Wiring::ThreePhase, "delta (3OP3)"),
         7 => (Wiring::Any, "single-phase (2LL1)"),
         _ => return (Wiring::Any, format!("unknown (code {code})")),
     };

@@ -5,6 +5,7 @@
 
 mod df1;
 mod explain;
+mod pml;
 mod pml_dte;
 mod pmu;
 mod registry;

@@ -1,17 +1,238 @@
-//! The Power Measurement 3710 ACM.
+//! The Power Measurement 3710 ACM, over Allen-Bradley DF1.
 
-use super::Protocol;
+mod frame;
+mod packets;
+mod receiver;
+mod wire;
+
+use jiff::SignedDuration;
+
+use self::packets::{
+    FIRST_EXTREMES, LAST_EXTREMES, LONG, LONG_FLAGS, REVERSE_AT, SHORT, SHORT_FLAGS, STATUS,
+};
+use self::wire::{FIRMWARE_AT, MODE_AT, Station, view};
+use super::pml::layout::{Packet, Scene, Traits};
+use super::pml::menu::Menu;
+use super::pml::view::View;
+use super::pml::{self, command, time};
+use super::{
+    ClockReading, Cost, DriverConfig, Error, Identity, Link, MeterDriver, Poll, Protocol, Verdict,
+    async_trait,
+};
+use crate::metric;
+use crate::model::{Action, Decimal, MeterZone, MetricSet, Reset, Sample, Value};
 
 pub static PROTOCOL: Protocol = Protocol {
     name: "df1-3710",
     meter: "Power Measurement 3710 ACM",
-    addresses: 1..=247,
-    even_addresses: false,
+    addresses: 2..=254,
+    even_addresses: true,
     modbus_tcp: false,
     password: false,
-    settings: &[],
-    build: |_| Err("this driver is not built yet".into()),
+    settings: &[pml::PACKET],
+    build: |config| Ok(Box::new(Acm3710::new(config)?)),
     advise: |_| Vec::new(),
     explain: |_, _| None,
     notice: None,
 };
+
+const RELAYS: u8 = 3;
+const EVENTS: &str = "events";
+
+static LONG_MENU: &[&Packet] = &[&LONG, &SHORT, &STATUS, &FIRST_EXTREMES, &LAST_EXTREMES];
+static SHORT_MENU: &[&Packet] = &[&SHORT, &FIRST_EXTREMES, &LAST_EXTREMES];
+
+/// Every reply states the voltage mode that it was made in.
+fn traits(reply: View) -> Traits {
+    reply.unsigned(MODE_AT, 2).map_or(0, |mode| pml::wiring(mode).0)
+}
+
+fn stamp(reply: View) -> [Option<i64>; 2] {
+    [FIRMWARE_AT, MODE_AT].map(|at| reply.unsigned(at, 2))
+}
+
+/// The manual does not say how a negative value is sent. If "kW reverse" holds what a signed total would, the
+/// total is not signed as we assume, and is no reading.
+fn doubt_unsigned_total(long: View, samples: &mut [Sample]) {
+    let Some(reverse) = long.thousands(REVERSE_AT, 2).filter(|kw| *kw != 0) else { return };
+    for sample in samples.iter_mut().filter(|sample| sample.metric == metric!("ActivePower/Total")) {
+        if sample.value == Value::integer(0) || sample.value == Value::integer(reverse.abs()) {
+            sample.value = Value::Unknown;
+        }
+    }
+}
+
+struct Acm3710 {
+    station: Station,
+    zone: MeterZone,
+    may_broadcast: bool,
+    menu: Menu,
+    /// The firmware and voltage mode when the setup was last read.
+    stamp: [Option<i64>; 2],
+    /// The new-event flag at the last poll.
+    event_flag: bool,
+}
+
+impl Acm3710 {
+    fn new(config: &DriverConfig) -> Result<Self, String> {
+        PROTOCOL.check_address(config.address)?;
+        let packets = if config.is(pml::PACKET.key, "short") { SHORT_MENU } else { LONG_MENU };
+        Ok(Self {
+            station: Station::new(config.address as u8),
+            zone: config.zone.clone(),
+            may_broadcast: config.may_broadcast_clock,
+            menu: Menu::new(packets, wire::OVERHEAD + 110, pml::wiring(0).0),
+            stamp: [None; 2],
+            event_flag: false,
+        })
+    }
+
+    async fn samples(&mut self, link: &mut Link, packet: &Packet) -> Result<Vec<Sample>, Error> {
+        let data = self.station.read(link, packet.kind, packet.len).await?;
+        Ok(packet.samples(view(&data), &Scene::new(traits(view(&data)), &self.zone)))
+    }
+
+    /// The manual does not say what lowers the new-event flag, so only its rise counts.
+    fn watch(&mut self, reply: View, at: usize, poll: &mut Poll) {
+        let flag = reply.bit(at, 2) == Some(true);
+        if !std::mem::replace(&mut self.event_flag, flag) && flag {
+            poll.grown_logs.push(EVENTS.into());
+        }
+    }
+
+    /// Sets this meter's clock alone, and reads it back.
+    async fn set_own_clock(&mut self, link: &mut Link) -> Result<bool, Error> {
+        let sent = self.station.set_time(link, self.station.unit, &self.zone).await?;
+        let answered = tokio::time::Instant::now();
+        let shown = match self.read_clock(link).await {
+            Err(Error::Invalid(_)) => return Ok(false),
+            reading => reading?.local.duration_since(sent),
+        };
+        let most = answered.elapsed().as_secs_f64() + 1.0;
+        Ok(shown >= SignedDuration::ZERO && shown.as_secs_f64() <= most)
+    }
+}
+
+#[async_trait]
+impl MeterDriver for Acm3710 {
+    /// Its TNS sets it apart from every other read of the time.
+    async fn ping(&mut self, link: &mut Link) -> Result<(), Error> {
+        self.station.read(link, wire::TIME, wire::TIME_LEN).await.map(drop)
+    }
+
+    async fn identify(&mut self, link: &mut Link) -> Result<Identity, Error> {
+        let data = self.station.read(link, wire::SETUP, wire::SETUP_LEN).await?;
+        let setup = view(&data);
+        self.menu.set_traits(traits(setup));
+        self.stamp = stamp(setup);
+        let [firmware, mode] = self.stamp.map(Option::unwrap_or_default);
+        Ok(Identity {
+            model: PROTOCOL.meter.into(),
+            firmware: pml::firmware(firmware),
+            wiring: pml::wiring(mode).1.into(),
+            ct_primary: setup.thousands(21, 2).map(|digits| Decimal { digits, exponent: 0 }),
+            // Bytes 35 and 36 are reserved, and may hold anything.
+            setup: view(&setup.without(wire::PASSWORD_AT, 2)).without(35, 2),
+            ..Identity::default()
+        })
+    }
+
+    fn metrics(&self) -> MetricSet {
+        self.menu.metrics()
+    }
+
+    async fn poll(&mut self, link: &mut Link, wanted: &MetricSet) -> Result<Poll, Error> {
+        let mut poll = Poll::default();
+        for packet in self.menu.plan(wanted) {
+            let optional = [FIRST_EXTREMES.kind, LAST_EXTREMES.kind].contains(&packet.kind);
+            let data = match self.station.read(link, packet.kind, packet.len).await {
+                Err(Error::Refused(_)) if optional => continue,
+                data => data?,
+            };
+            let reply = view(&data);
+            poll.recheck |= stamp(reply) != self.stamp;
+            packet.decode(reply, &Scene::new(traits(reply), &self.zone), &mut poll.samples);
+            if packet.kind == LONG.kind {
+                doubt_unsigned_total(reply, &mut poll.samples);
+                self.watch(reply, LONG_FLAGS, &mut poll);
+            } else if packet.kind == SHORT.kind {
+                self.watch(reply, SHORT_FLAGS, &mut poll);
+            }
+        }
+        Ok(poll)
+    }
+
+    fn cost(&self, wanted: &MetricSet) -> Cost {
+        // Unit 16 is a DLE, and so is doubled in the request and in the reply.
+        let overhead = wire::OVERHEAD + 2 * usize::from(self.station.unit == frame::DLE);
+        let lens = self.menu.packets(wanted).map(|packet| packet.len);
+        pml::cost(lens, overhead, wire::USUAL_TURNAROUND + wire::SILENCE)
+    }
+
+    fn actions(&self) -> Vec<Action> {
+        command::actions(RELAYS, &[Reset::Energy, Reset::Counters, Reset::MinMax])
+    }
+
+    async fn act(&mut self, link: &mut Link, action: Action) -> Result<(), Error> {
+        let station = &mut self.station;
+        match action {
+            Action::Relay(number @ 1..=RELAYS, action) => {
+                station.write(link, wire::CONTROL_RELAYS, &command::relay_words(number, action)).await
+            }
+            Action::Reset(Reset::Energy) => {
+                station.write(link, wire::CLEAR_KWH, &[]).await?;
+                station.write(link, wire::CLEAR_KVARH, &[]).await
+            }
+            Action::Reset(Reset::Counters) => station.write(link, wire::CLEAR_COUNTER, &[]).await,
+            Action::Reset(Reset::MinMax) => {
+                station.read(link, wire::RESET_FIRST_EXTREMES, FIRST_EXTREMES.len).await?;
+                station.read(link, wire::RESET_LAST_EXTREMES, LAST_EXTREMES.len).await.map(drop)
+            }
+            _ => Err(command::lacking(action)),
+        }
+    }
+
+    async fn verify(&mut self, link: &mut Link, action: Action) -> Result<Verdict, Error> {
+        match action {
+            Action::Relay(number @ 1..=RELAYS, action) => {
+                let data = self.station.read(link, STATUS.kind, STATUS.len).await?;
+                command::relay_byte(number, action, view(&data).unsigned(16 + usize::from(number), 1))
+            }
+            Action::Reset(Reset::Energy) => Ok(command::energies_cleared(&self.samples(link, &LONG).await?)),
+            Action::Reset(Reset::Counters) => {
+                Ok(command::counter_cleared(&self.samples(link, &STATUS).await?))
+            }
+            Action::Reset(Reset::MinMax) => {
+                let (clock, mut samples) = (Some(self.read_clock(link).await?.local), Vec::new());
+                let mut scene = Scene { clock, ..Scene::new(0, &self.zone) };
+                for packet in [&FIRST_EXTREMES, &LAST_EXTREMES] {
+                    let data = self.station.read(link, packet.kind, packet.len).await?;
+                    scene.has = traits(view(&data));
+                    packet.decode(view(&data), &scene, &mut samples);
+                }
+                Ok(command::extremes_reset(&samples, &scene))
+            }
+            _ => Err(command::lacking(action)),
+        }
+    }
+
+    async fn read_clock(&mut self, link: &mut Link) -> Result<ClockReading, Error> {
+        time::reading(view(&self.station.read(link, wire::TIME, wire::TIME_LEN).await?), 17)
+    }
+
+    /// The manual shows Set Time both addressed and as a broadcast. The broadcast is the last resort, and by then
+    /// a meter has answered and so is the foreman that it needs.
+    async fn write_clock(&mut self, link: &mut Link) -> Result<(), Error> {
+        const ADVICE: &str = "it may take only a broadcast, which is sent when every 3710 on the line allows \
+                              clock and has the same timezone";
+        match self.set_own_clock(link).await {
+            Ok(true) => Ok(()),
+            Ok(false) | Err(Error::Refused(_)) if self.may_broadcast => {
+                self.station.set_time(link, wire::BROADCAST, &self.zone).await.map(drop)
+            }
+            Ok(false) => Err(Error::Invalid(format!("the clock did not move; {ADVICE}"))),
+            Err(Error::Refused(why)) => Err(Error::Refused(format!("{why}; {ADVICE}"))),
+            Err(error) => Err(error),
+        }
+    }
+}

@@ -1,0 +1,172 @@
+//! The 3710's message types, and one command with its reply.
+
+use std::sync::LazyLock;
+use std::sync::atomic::{AtomicU16, Ordering};
+use std::time::Duration;
+
+use jiff::civil::DateTime;
+
+use super::frame::{self, DLE};
+use super::receiver::{Answer, ILLEGAL_COMMAND, REPEATS, Receiver, status_error};
+use crate::driver::pml::time;
+use crate::driver::pml::view::View;
+use crate::driver::{Aim, Error, Link, Request};
+use crate::model::MeterZone;
+
+pub const READ: u8 = 0x01;
+pub const WRITE: u8 = 0x08;
+/// The bit of CMD that marks a reply.
+pub const REPLY: u8 = 0x40;
+
+pub const SETUP: u8 = 0x01;
+pub const TIME: u8 = 0x02;
+pub const RESET_FIRST_EXTREMES: u8 = 0x0E;
+pub const RESET_LAST_EXTREMES: u8 = 0x0F;
+pub const CLEAR_KWH: u8 = 0x10;
+pub const CLEAR_KVARH: u8 = 0x11;
+pub const CONTROL_RELAYS: u8 = 0x12;
+pub const CLEAR_COUNTER: u8 = 0x13;
+
+pub const SETUP_LEN: usize = 0x38;
+pub const TIME_LEN: usize = 0x0E;
+pub const DEVICE_TYPE: i64 = 3710;
+/// Where every reply to a read has the firmware, the unit id and the voltage mode.
+pub const FIRMWARE_AT: usize = 11;
+pub const UNIT_AT: usize = 13;
+pub const MODE_AT: usize = 15;
+pub const PASSWORD_AT: usize = 25;
+pub const BROADCAST: u8 = 0;
+
+/// DST, SRC, CMD, STS and TNS.
+pub const HEADER: usize = 6;
+/// The bytes of a frame around its data.
+const FRAMING: usize = HEADER + 5;
+/// The bytes of a read with both ACKs, less the reply's data and any doubled DLE.
+pub const OVERHEAD: usize = 2 * FRAMING + 3 + 4;
+/// The meter goes by the unit id in the data, so any two stations will do.
+const STATIONS: [u8; 2] = [1, 0];
+
+pub const SILENCE: Duration = Duration::from_millis(100);
+pub const USUAL_TURNAROUND: Duration = Duration::from_millis(10);
+/// A 3710 answers within 100 ms, which is all that a probe waits. The network rules allow 500 ms.
+const PROBE_TURNAROUND: Duration = Duration::from_millis(100);
+const TURNAROUND: Duration = Duration::from_millis(500);
+
+/// The data of a message, numbered from the frame's DLE as the manual does.
+pub fn view(data: &[u8]) -> View<'_> {
+    View { data, first: 9 }
+}
+
+/// A TNS that differs from the last on any line. A meter drops a command that repeats the one before, so the
+/// count starts at random: after a restart the first command is a read, and its retry has the next number.
+fn next_tns() -> [u8; 2] {
+    static NEXT: LazyLock<AtomicU16> = LazyLock::new(|| AtomicU16::new(fastrand::u16(..)));
+    loop {
+        let tns = NEXT.fetch_add(1, Ordering::Relaxed).to_le_bytes();
+        // A DLE would be sent twice in each direction.
+        if !tns.contains(&DLE) {
+            return tns;
+        }
+    }
+}
+
+#[derive(Debug, Clone, Copy)]
+enum Body<'a> {
+    /// A read of this many bytes.
+    Read(usize),
+    Write(&'a [u8]),
+}
+
+/// Our end of the link to one unit.
+#[derive(Debug)]
+pub struct Station {
+    pub unit: u8,
+    acknowledged: bool,
+}
+
+impl Station {
+    pub fn new(unit: u8) -> Self {
+        Self { unit, acknowledged: false }
+    }
+
+    pub async fn read(&mut self, link: &mut Link, kind: u8, len: usize) -> Result<Vec<u8>, Error> {
+        self.command(link, kind, Body::Read(len)).await
+    }
+
+    pub async fn write(&mut self, link: &mut Link, kind: u8, data: &[u8]) -> Result<(), Error> {
+        self.command(link, kind, Body::Write(data)).await.map(drop)
+    }
+
+    /// Sets the clock of `unit`, which may be the broadcast address, and gives the time that was sent.
+    pub async fn set_time(&mut self, link: &mut Link, unit: u8, zone: &MeterZone) -> Result<DateTime, Error> {
+        // After a NAK the time has moved on, so each try is a new command.
+        for _ in 0..=REPEATS {
+            let aim = link.aim(FRAMING + 8);
+            let local = zone.to_local(aim.time);
+            let body = Body::Write(&time::bytes(local)?);
+            if self.send(link, next_tns(), [unit, TIME], body, Some(aim)).await? != Answer::Nak {
+                return Ok(local);
+            }
+        }
+        Err(not_taken())
+    }
+
+    async fn command(&mut self, link: &mut Link, kind: u8, body: Body<'_>) -> Result<Vec<u8>, Error> {
+        // A repeat keeps its TNS, so that it is dropped if the NAK was only noise.
+        let tns = next_tns();
+        for _ in 0..=REPEATS {
+            if let Answer::Data(data) = self.send(link, tns, [self.unit, kind], body, None).await? {
+                return Ok(data);
+            }
+        }
+        Err(not_taken())
+    }
+
+    async fn send(
+        &mut self,
+        link: &mut Link,
+        tns: [u8; 2],
+        address: [u8; 2],
+        body: Body<'_>,
+        aim: Option<Aim>,
+    ) -> Result<Answer, Error> {
+        let [unit, kind] = address;
+        let (command, data, len) = match body {
+            Body::Read(len) => (READ, &[len as u8][..], len),
+            Body::Write(data) => (WRITE, data, 0),
+        };
+        let frame = frame::encode(&[&STATIONS[..], &[command, 0], &tns, &address, data].concat());
+        let changes = command == WRITE || matches!(kind, RESET_FIRST_EXTREMES | RESET_LAST_EXTREMES);
+        // An error reply is as long as the foreman's last packet, and doubled DLEs lengthen any.
+        let longest = 2 + FRAMING + 256;
+        let mut request = match (changes, kind) {
+            (true, _) => Request::write(&frame, longest, TURNAROUND),
+            (false, TIME) => Request::read(&frame, longest, PROBE_TURNAROUND),
+            (false, _) => Request::read(&frame, longest, TURNAROUND),
+        }
+        .gap(SILENCE);
+        if kind == SETUP {
+            request = request.secret();
+        }
+        if let Some(aim) = aim {
+            request = request.aimed(aim);
+        }
+        let expects = (command == READ).then_some((unit, len));
+        let mut receiver = Receiver::new(command, tns, expects, self.acknowledged);
+        let result = link.exchange(&request, |input| receiver.step(input)).await;
+        self.acknowledged = receiver.acknowledged;
+        match (result, receiver.damage, receiver.stray_status) {
+            (Err(Error::NoReply), Some(why), _) => Err(Error::Damaged(why.into())),
+            // Nothing else came, so the error was meant for us. That is not proof enough to call a relay
+            // command or a clear refused: those are read back.
+            (Err(Error::NoReply), None, Some(ILLEGAL_COMMAND)) if !changes || kind == TIME => {
+                Err(status_error(ILLEGAL_COMMAND))
+            }
+            (result, ..) => result,
+        }
+    }
+}
+
+fn not_taken() -> Error {
+    Error::Damaged("the meter answers NAK every time, so our frames reach it damaged".into())
+}

@@ -15,6 +15,8 @@ mod schema;
 mod sections;
 mod selection;
 mod table;
+#[cfg(test)]
+mod tests;
 mod text;
 mod toml;
 mod yaml;

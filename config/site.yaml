@@ -35,7 +35,7 @@ meters:
   feeder-2:
     <<: *feeder # As feeder-1, but for what follows.
     address: 121
-    allow: [relay, clock]
+    exclude: [Demand/*, Voltage/Aux]
   incomer:
     bus: substation
     protocol: pmu-modbus

@@ -20,7 +20,7 @@ pub struct Args {
     /// Do not read the certificate and secret files that it names
     #[arg(long)]
     no_files: bool,
-    /// Print every setting in force as TOML, with defaults and overrides, and with secrets masked
+    /// Print the settings in force as TOML, with defaults and overrides, and with secrets masked
     #[arg(long)]
     print: bool,
 }

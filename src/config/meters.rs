@@ -152,14 +152,14 @@ fn own_settings(table: &mut Table<'_>, protocol: Option<&Protocol>) -> BTreeMap<
     let mut stated = BTreeMap::new();
     for setting in own {
         let choices = setting.values.iter().map(|value| (*value, *value));
-        let value = table.or(setting.key, setting.values.first().unwrap_or(&""), |text: &str| {
+        let value = table.optional(setting.key, |text: &str| {
             // A switch is written as on or as true, whichever the protocol calls it.
             let same_switch =
                 |value: &&str| parse::boolean(text).is_ok_and(|on| parse::boolean(value) == Ok(on));
             parse::choice(text, choices.clone())
                 .or_else(|why| setting.values.iter().copied().find(same_switch).ok_or(why))
         });
-        stated.extend(value.filter(|_| table.has(setting.key)).map(|value| (setting.key, value)));
+        stated.extend(value.map(|value| (setting.key, value)));
     }
     for name in table.names().filter(|name| own.iter().all(|setting| setting.key != *name)) {
         let owner = PROTOCOLS.iter().find(|other| other.settings.iter().any(|setting| setting.key == name));

@@ -61,6 +61,16 @@ fn the_full_example_and_the_manual_have_every_key() {
 }
 
 #[test]
+fn the_full_examples_unused_settings_are_valid_too() {
+    let lines = include_str!("../../../config/full.toml").lines().filter(|line| !line.contains("change-me"));
+    let lines =
+        lines.map(|line| line.strip_prefix('#').filter(|rest| !rest.starts_with(' ')).unwrap_or(line));
+    let text = lines.collect::<Vec<_>>().join("\n").replace("mqtt://", "mqtts://");
+    let config = from_text("full", &text, Syntax::Toml, Path::new(""), &WITHOUT_FILES).unwrap().config;
+    assert!(config.mqtt.key_file.is_some() && config.meters["feeder-1"].allow.clock);
+}
+
+#[test]
 fn every_snippet_in_the_docs_is_valid() {
     let pages = files_under(project("docs")).into_iter().chain([project("README.md")]);
     let (mut count, mut errors) = (0, Vec::new());

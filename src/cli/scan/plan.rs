@@ -1,0 +1,205 @@
+//! What to try, and in which order: the likely line settings and addresses first.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use anyhow::{Context, ensure};
+use tokio::io::AsyncReadExt;
+
+use crate::cli::target::Serial;
+use crate::driver::{DriverConfig, Link, MeterDriver, Protocol};
+use crate::link::{LinkSettings, Parity, Port};
+
+const BAUDS: [u32; 9] = [9600, 19_200, 4800, 2400, 1200, 38_400, 57_600, 115_200, 300];
+const FRAMINGS: [(u8, Parity); 3] = [(8, Parity::None), (8, Parity::Even), (7, Parity::Even)];
+/// How many of the first line settings are so common that they get the low addresses at once.
+const COMMON_FORMATS: usize = 2;
+/// What meters leave the factory with.
+const FACTORY_ADDRESSES: [u16; 3] = [1, 2, 120];
+/// A line holds 32 meters, and most are numbered from 1. Beyond those, people like round numbers.
+const LOW_ADDRESSES: u16 = 32;
+const ROUND_ADDRESSES: [u16; 4] = [99, 100, 247, 254];
+/// Higher addresses are tried only when asked for.
+const USUAL_LAST_ADDRESS: u16 = 255;
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Addresses(BTreeSet<u16>);
+
+impl Default for Addresses {
+    fn default() -> Self {
+        Self((0..=USUAL_LAST_ADDRESS).collect())
+    }
+}
+
+impl Addresses {
+    pub fn parse(text: &str) -> anyhow::Result<Self> {
+        let mut all = BTreeSet::new();
+        for part in text.split(',') {
+            let (first, last) = part.split_once('-').unwrap_or((part, part));
+            let number =
+                |text: &str| text.trim().parse::<u16>().context("expected addresses such as 1-32,120");
+            let range = number(first)?..=number(last)?;
+            ensure!(!range.is_empty(), "the range {part} runs backwards");
+            all.extend(range);
+        }
+        Ok(Self(all))
+    }
+}
+
+/// A protocol, in one of the ways that it frames its bytes.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct Dialect {
+    pub protocol: &'static Protocol,
+    /// The key and value that select it, unless it is the default.
+    pub setting: Option<(&'static str, &'static str)>,
+    modbus_tcp: bool,
+    /// Whether its frames are text, and so fit in seven data bits.
+    text: bool,
+}
+
+impl Dialect {
+    /// Those of `protocols` that `port` can carry. A setting makes a dialect if it turns the probe into text.
+    pub async fn all(protocols: &[&'static Protocol], port: &Port) -> Vec<Self> {
+        let modbus_tcp = matches!(port, Port::ModbusTcp(_));
+        let mut all: Vec<Self> = Vec::new();
+        for &protocol in protocols.iter().filter(|protocol| protocol.modbus_tcp || !modbus_tcp) {
+            let stated =
+                protocol.settings.iter().flat_map(|s| s.values.iter().map(|value| Some((s.key, *value))));
+            for setting in [None].into_iter().chain(stated) {
+                let dialect = Self { protocol, setting, modbus_tcp, text: false };
+                let Some(text) = dialect.probes_in_text().await else { continue };
+                if !all.iter().any(|known| known.protocol == protocol && known.text == text) {
+                    all.push(Self { text, ..dialect });
+                }
+            }
+        }
+        all
+    }
+
+    pub fn driver(&self, address: u16) -> Result<Box<dyn MeterDriver>, String> {
+        let (settings, modbus_tcp) = (self.setting.into_iter().collect(), self.modbus_tcp);
+        (self.protocol.build)(&DriverConfig { address, settings, modbus_tcp, ..DriverConfig::default() })
+    }
+
+    /// Looks at a probe on a line in memory.
+    async fn probes_in_text(&self) -> Option<bool> {
+        let mut driver = self.driver(self.protocol.addresses.clone().find(|a| self.has(*a))?).ok()?;
+        let (near, mut far) = tokio::io::duplex(1024);
+        let (mut link, mut probe) = (Link::over(near), Vec::with_capacity(1024));
+        tokio::select! {
+            _ = driver.ping(&mut link) => None,
+            _ = far.read_buf(&mut probe) => Some(probe.trim_ascii_end().iter().all(u8::is_ascii_graphic)),
+        }
+    }
+
+    fn has(&self, address: u16) -> bool {
+        self.protocol.check_address(address).is_ok()
+    }
+}
+
+/// One address in one dialect.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct Probe {
+    pub dialect: Dialect,
+    pub address: u16,
+}
+
+/// Probes that share their line settings.
+#[derive(Debug)]
+pub struct Pass {
+    pub settings: LinkSettings,
+    pub probes: Vec<Probe>,
+}
+
+/// The line settings that the flags leave open, likely ones first. A device server has its own.
+pub fn formats(serial: &Serial, port: &Port) -> Vec<LinkSettings> {
+    let stated = serial.settings(port.clone());
+    if !matches!(port, Port::Serial(_)) {
+        return vec![stated];
+    }
+    let mut framings = FRAMINGS.to_vec();
+    framings.retain(|(bits, parity)| {
+        serial.data_bits.is_none_or(|stated| stated == *bits)
+            && serial.parity.is_none_or(|stated| stated == *parity)
+    });
+    if framings.is_empty() {
+        framings.push((stated.data_bits, stated.parity));
+    }
+    let bauds = serial.baud.map_or(BAUDS.to_vec(), |baud| vec![baud]);
+    let all = framings.into_iter().flat_map(|framing| bauds.iter().map(move |baud| (*baud, framing)));
+    all.map(|(baud, (data_bits, parity))| LinkSettings { baud, data_bits, parity, ..stated.clone() })
+        .collect()
+}
+
+/// Every probe in every format, once.
+pub fn passes(formats: &[LinkSettings], dialects: &[Dialect], addresses: &Addresses) -> Vec<Pass> {
+    let tier = |address: u16| match address {
+        _ if FACTORY_ADDRESSES.contains(&address) => 0,
+        _ if address <= LOW_ADDRESSES || ROUND_ADDRESSES.contains(&address) => 1,
+        _ => 2,
+    };
+    let mut passes = Vec::new();
+    for (rank, settings) in formats.iter().enumerate() {
+        let rounds = if rank < COMMON_FORMATS { [0, 1, 3] } else { [2, 4, 5] };
+        for (own_tier, round) in rounds.into_iter().enumerate() {
+            let fitting = dialects.iter().filter(|dialect| dialect.text || settings.data_bits == 8);
+            let probes = fitting.flat_map(|&dialect| {
+                let own =
+                    addresses.0.iter().copied().filter(move |a| tier(*a) == own_tier && dialect.has(*a));
+                own.map(move |address| Probe { dialect, address })
+            });
+            passes.push((round, Pass { settings: settings.clone(), probes: probes.collect() }));
+        }
+    }
+    passes.sort_by_key(|(round, _)| *round);
+    passes.into_iter().map(|(_, pass)| pass).filter(|pass| !pass.probes.is_empty()).collect()
+}
+
+/// The margin for a first try. A reply that misses it is still heard, and earns its probe a second try.
+pub fn short_margin(settings: &LinkSettings) -> Duration {
+    settings.timeout_margin / 6
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::cli::target::line_format;
+    use crate::driver::PROTOCOLS;
+
+    const OPEN: Serial = Serial { baud: None, parity: None, data_bits: None, stop_bits: None, rs485: None };
+
+    fn port(text: &str) -> Port {
+        text.parse().unwrap()
+    }
+
+    #[test]
+    fn only_what_the_flags_and_the_port_leave_open_is_swept() {
+        let swept =
+            |serial: Serial, text| formats(&serial, &port(text)).iter().map(line_format).collect::<Vec<_>>();
+        assert_eq!(swept(OPEN, "tcp://host:1"), ["9600 8N1"]);
+        assert_eq!(swept(Serial { baud: Some(600), ..OPEN }, "/dev/x"), ["600 8N1", "600 8E1", "600 7E1"]);
+        assert_eq!(
+            swept(Serial { baud: Some(600), parity: Some(Parity::Odd), ..OPEN }, "/dev/x"),
+            ["600 8O1"]
+        );
+        assert_eq!(swept(OPEN, "/dev/x")[..2], ["9600 8N1", "19200 8N1"]);
+    }
+
+    #[tokio::test]
+    async fn factory_addresses_come_first_and_seven_bits_carry_only_text() {
+        let dialects = Dialect::all(PROTOCOLS, &port("/dev/x")).await;
+        assert_eq!(dialects.len(), PROTOCOLS.len() + 1);
+        let passes = passes(&formats(&OPEN, &port("/dev/x")), &dialects, &Addresses::default());
+        assert!(passes[0].probes.iter().any(|probe| probe.address == 120));
+        let seven = passes.iter().filter(|pass| pass.settings.data_bits == 7).flat_map(|pass| &pass.probes);
+        let names: BTreeSet<_> =
+            seven.map(|probe| (probe.dialect.protocol.name, probe.dialect.setting)).collect();
+        assert_eq!(names, [("pmu-modbus", Some(("framing", "ascii"))), ("satec-ascii", None)].into());
+    }
+
+    #[test]
+    fn addresses_are_lists_of_ranges() {
+        assert_eq!(Addresses::parse("3-5, 120,4").unwrap().0, [3, 4, 5, 120].into());
+        assert!(["", "5-3", "1-", "70000", "a"].iter().all(|text| Addresses::parse(text).is_err()));
+    }
+}

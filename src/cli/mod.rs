@@ -1,11 +1,16 @@
 //! The command line: a file for each subcommand.
 
 mod check;
+mod decode;
+mod logs;
 mod metrics;
 mod read;
+mod scan;
+mod setup;
 mod simulate;
 mod target;
 mod terminal;
+mod waveform;
 
 use std::process::ExitCode;
 
@@ -19,6 +24,16 @@ enum Cli {
     Metrics(metrics::Args),
     /// Poll one meter once, and point out likely wiring faults
     Read(read::Args),
+    /// Find the meters on a port, or list the serial ports
+    Scan(scan::Args),
+    /// Explain pasted hex, text frames or a saved trace, field by field
+    Decode(decode::Args),
+    /// Read or change a meter's own setup
+    Setup(setup::Args),
+    /// List a meter's logs, or download one
+    Logs(logs::Args),
+    /// Capture one cycle of a voltage or current
+    Waveform(waveform::Args),
     Simulate(Box<simulate::Args>),
 }
 
@@ -28,6 +43,11 @@ impl Cli {
             Self::Check(args) => check::run(args).await,
             Self::Metrics(args) => metrics::run(args).await,
             Self::Read(args) => read::run(args).await,
+            Self::Scan(args) => scan::run(args).await,
+            Self::Decode(args) => decode::run(args).await,
+            Self::Setup(args) => setup::run(args).await,
+            Self::Logs(args) => logs::run(args).await,
+            Self::Waveform(args) => waveform::run(args).await,
             Self::Simulate(args) => simulate::run(*args).await,
         }
     }

@@ -133,8 +133,8 @@ impl Target {
         if self.trace {
             link.set_tracer(trace::to_stderr(&name));
         }
-        let mut meter =
-            Meter { name, protocol, address: config.address, driver, link, identity: Identity::default() };
+        let identity = Identity::default();
+        let mut meter = Meter { name, protocol, config, driver, link, identity, traced: self.trace };
         if let Err(error) = meter.link.open().await {
             return Err(meter.failure(&error));
         }
@@ -212,10 +212,11 @@ fn own_setting(protocol: &Protocol, text: &str) -> anyhow::Result<(&'static str,
 pub struct Meter {
     pub name: String,
     pub protocol: &'static Protocol,
-    pub address: u16,
+    pub config: DriverConfig,
     pub identity: Identity,
     pub driver: Box<dyn MeterDriver>,
     pub link: Link,
+    traced: bool,
 }
 
 impl Meter {
@@ -223,6 +224,18 @@ impl Meter {
     pub async fn identify(&mut self) -> anyhow::Result<bool> {
         let identity = self.read(async |driver, link| driver.identify(link).await).await?;
         Ok(std::mem::replace(&mut self.identity, identity) != self.identity)
+    }
+
+    /// Finds the meter again after a change of its address or speed.
+    pub async fn move_to(&mut self, address: Option<u16>, baud: Option<u32>) -> anyhow::Result<()> {
+        let old = self.link.settings().clone();
+        self.config.address = address.unwrap_or(self.config.address);
+        self.driver = (self.protocol.build)(&self.config).map_err(|problem| anyhow!(problem))?;
+        self.link = Link::new(LinkSettings { baud: baud.unwrap_or(old.baud), ..old });
+        if self.traced {
+            self.link.set_tracer(trace::to_stderr(&self.name));
+        }
+        self.identify().await.map(drop)
     }
 
     /// Runs `read`, again after a lost reply, and fails with what to check. Never pass it a write.

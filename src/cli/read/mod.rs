@@ -105,7 +105,7 @@ fn wanted(offered: &MetricSet, names: &[String]) -> anyhow::Result<MetricSet> {
 fn heading(meter: &Meter, time: Timestamp) -> String {
     let identity = &meter.identity;
     let place =
-        format!("{} address {} on {}", meter.protocol.name, meter.address, meter.link.settings().port);
+        format!("{} address {} on {}", meter.protocol.name, meter.config.address, meter.link.settings().port);
     let rows = [
         ("Model", identity.model.clone()),
         ("Firmware", identity.firmware.clone()),

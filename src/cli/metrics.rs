@@ -36,14 +36,19 @@ pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
     }
 }
 
-/// What the best model of each protocol gives.
+/// What the best model of each protocol gives, under any one of its settings.
 struct Offers(Vec<(&'static Protocol, MetricSet)>);
 
 impl Offers {
     fn new() -> Self {
         let offer = |protocol: &'static Protocol| {
-            let config = DriverConfig { address: *protocol.addresses.start(), ..DriverConfig::default() };
-            (protocol, (protocol.build)(&config).map(|driver| driver.metrics()).unwrap_or_default())
+            let usual = DriverConfig { address: *protocol.addresses.start(), ..DriverConfig::default() };
+            let choices =
+                protocol.settings.iter().flat_map(|own| own.values.iter().map(|value| (own.key, *value)));
+            let others = choices.map(|choice| DriverConfig { settings: [choice].into(), ..usual.clone() });
+            let drivers = others.chain([usual.clone()]).filter_map(|config| (protocol.build)(&config).ok());
+            let offered: Vec<MetricSet> = drivers.map(|driver| driver.metrics()).collect();
+            (protocol, offered.iter().flat_map(MetricSet::iter).collect())
         };
         Self(PROTOCOLS.iter().copied().map(offer).collect())
     }

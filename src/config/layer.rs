@@ -58,9 +58,26 @@ impl Syntax {
 
     /// Parses `text`, and tells `report` the line of each key.
     pub fn parse(self, text: &str, report: &mut Report) -> Result<Layer, SyntaxError> {
-        match self {
+        let layer = match self {
             Self::Toml => toml::parse(text, report),
             Self::Yaml => yaml::parse(text, report),
-        }
+        };
+        layer.map_err(|mut error| {
+            // A parser may notice only on the line after.
+            let near = text.lines().take(error.line).skip(error.line.saturating_sub(2));
+            error.message.extend(near.filter(|line| !line.starts_with('#')).find_map(pasting_damage));
+            error
+        })
+    }
+}
+
+/// Names what a web page or a word processor put in a line, which is hard to see in an editor.
+fn pasting_damage(line: &str) -> Option<&'static str> {
+    if line.contains('\u{a0}') {
+        Some("; there is a no-break space here: type a plain one")
+    } else if line.contains(['“', '”', '‘', '’']) {
+        Some("; there are curly quotes here: type straight ones")
+    } else {
+        line.starts_with("```").then_some("; remove the ``` lines around the settings")
     }
 }

@@ -3,11 +3,15 @@
 use std::time::Duration;
 
 use super::frame::{self, OVERHEAD};
+use super::registers::width;
 use crate::link::{Error, Link, Request};
 
 /// The manual gives no reply times. These leave a slow processor ample room.
 pub const READ_TURNAROUND: Duration = Duration::from_millis(300);
 pub const WRITE_TURNAROUND: Duration = Duration::from_secs(1);
+
+/// For a write whose reply is the request over again.
+pub const WHOLE: usize = usize::MAX;
 
 /// The meter's address.
 #[derive(Debug, Clone, Copy)]
@@ -37,8 +41,29 @@ impl Client {
         self.ask(link, (kind, key), len, |body| fits(body).then(|| body.to_vec())).await
     }
 
-    /// Reads registers of these widths, by `A` if all are long and else by `X`.
-    pub async fn registers(self, link: &mut Link, first: u16, widths: &[u8]) -> Result<Vec<u32>, Error> {
+    /// Sends a request that changes the meter, once. Its reply repeats the first `repeated` characters.
+    pub async fn write(self, link: &mut Link, kind: u8, body: &str, repeated: usize) -> Result<(), Error> {
+        let (bytes, reply) = (self.frame(kind, body), body.get(..repeated).unwrap_or(body));
+        let request = Request::write(&bytes, reply.len() + OVERHEAD, WRITE_TURNAROUND);
+        let request = if reply == body { request.mirrored() } else { request };
+        acknowledged(link, &request, &bytes, reply).await
+    }
+
+    /// Writes one register.
+    pub async fn write_register(self, link: &mut Link, index: u16, value: u32) -> Result<(), Error> {
+        self.write(link, b'a', &format!("{index:04X}{value:08X}"), WHOLE).await
+    }
+
+    /// Writes registers that follow each other, in one request.
+    pub async fn write_registers(self, link: &mut Link, first: u16, values: &[u32]) -> Result<(), Error> {
+        let digits = |(index, value): (u16, &u32)| format!("{value:0width$X}", width = width(index).into());
+        let data: String = (first..).zip(values).map(digits).collect();
+        self.write(link, b'x', &format!("{first:04X}{:02X}{data}", values.len()), 6).await
+    }
+
+    /// Reads `count` registers, by `A` if all are long and else by `X`.
+    pub async fn registers(self, link: &mut Link, first: u16, count: usize) -> Result<Vec<u32>, Error> {
+        let widths: Vec<u8> = (first..).take(count).map(width).collect();
         let kind = if widths.iter().all(|width| *width == 8) { b'A' } else { b'X' };
         let len = 2 + widths.iter().map(|width| usize::from(*width)).sum::<usize>();
         let read = |body: &[u8]| {
@@ -55,9 +80,20 @@ impl Client {
 
     /// Reads `N` registers of four digits.
     pub async fn words<const N: usize>(self, link: &mut Link, first: u16) -> Result<[u16; N], Error> {
-        let mut values = self.registers(link, first, &[4; N]).await?.into_iter();
+        let mut values = self.registers(link, first, N).await?.into_iter();
         Ok([0; N].map(|_| values.next().unwrap_or_default() as u16))
     }
+}
+
+/// Sends `request`, which holds `bytes`, and waits for a reply with the body `reply`.
+pub async fn acknowledged(
+    link: &mut Link,
+    request: &Request<'_>,
+    bytes: &[u8],
+    reply: &str,
+) -> Result<(), Error> {
+    let fits = |body: &[u8]| (body == reply.as_bytes()).then_some(());
+    link.exchange(request, |input| frame::reply(input, bytes, fits)).await
 }
 
 /// `None` if the meter lacks what was asked for. Programming mode stays an error: it says nothing of the meter.

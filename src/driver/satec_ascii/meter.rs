@@ -53,6 +53,10 @@ impl Meter {
         tariff_inputs: [1, 2, 5, 6, 9, 10, 11, 0, 2, 0, 2],
     };
 
+    pub fn model(&self) -> &'static str {
+        if self.extended { "SATEC PM171E" } else { "SATEC PM171P" }
+    }
+
     pub fn is_wye(&self) -> bool {
         matches!(self.wiring, Wiring::WyeToNeutral | Wiring::WyeToLine)
     }
@@ -111,7 +115,7 @@ impl Meter {
         let words = options.iter().flatten().chain(choices.iter().flatten()).chain(whole.iter().flatten());
         let mode_name = WIRING_MODES.get(usize::from(mode)).map_or("", |(_, name)| name);
         let identity = Identity {
-            model: if extended { "SATEC PM171E" } else { "SATEC PM171P" }.into(),
+            model: meter.model().into(),
             firmware: firmware.to_string(),
             serial_number: String::new(),
             wiring: format!("{} ({mode_name})", if meter.is_wye() { "wye" } else { "delta" }),

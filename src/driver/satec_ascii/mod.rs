@@ -1,22 +1,36 @@
 //! The SATEC PM171P and PM171E, over SATEC's ASCII protocol (reference guide BG0235).
 
+mod actions;
 mod basic_data;
 mod client;
+mod clock;
+mod cursor;
+mod explain;
 mod frame;
+mod logs;
 mod meter;
 mod plan;
+mod records;
 mod registers;
+mod sections;
+mod setup;
+#[cfg(test)]
+mod tests;
+mod triggers;
 mod unit;
 mod watch;
 
 use self::client::{Client, READ_TURNAROUND, optional};
+use self::logs::Logs;
 use self::meter::{BASIC_SETUP, Meter};
 use self::plan::{Plan, Source};
 use self::watch::Watch;
+use super::setup::{Raw, Section};
 use super::{
-    Cost, DriverConfig, Error, Identity, Link, MeterDriver, Poll, Protocol, Request, Setting, async_trait,
+    ClockReading, Cost, DriverConfig, Error, Identity, Link, LogBatch, MeterDriver, Poll, Protocol, Request,
+    Setting, Verdict, async_trait,
 };
-use crate::model::{MeterZone, MetricSet};
+use crate::model::{Action, MeterZone, MetricSet};
 
 pub static PROTOCOL: Protocol = Protocol {
     name: "satec-ascii",
@@ -39,7 +53,7 @@ pub static PROTOCOL: Protocol = Protocol {
     ],
     build,
     advise,
-    explain: |_, _| None,
+    explain: explain::explain,
     notice: None,
 };
 
@@ -59,6 +73,9 @@ struct Pm171 {
     watch: Watch,
     /// The setup may have changed since it was read.
     in_doubt: bool,
+    logs: Logs,
+    /// What the last clear was about to wipe, to tell afterwards that it has gone.
+    before_reset: Option<i64>,
 }
 
 fn build(config: &DriverConfig) -> Result<Box<dyn MeterDriver>, String> {
@@ -77,6 +94,8 @@ fn build(config: &DriverConfig) -> Result<Box<dyn MeterDriver>, String> {
         plans: Vec::new(),
         watch: Watch::default(),
         in_doubt: false,
+        logs: Logs::default(),
+        before_reset: None,
     }))
 }
 
@@ -107,6 +126,7 @@ impl MeterDriver for Pm171 {
             (self.meter, self.plans, self.watch) = (meter, Vec::new(), Watch::default());
         }
         self.in_doubt = false;
+        self.logs.look_again();
         Ok(identity)
     }
 
@@ -137,12 +157,79 @@ impl MeterDriver for Pm171 {
         }
         cost
     }
+
+    fn actions(&self) -> Vec<Action> {
+        actions::offered(&self.meter)
+    }
+
+    async fn act(&mut self, link: &mut Link, action: Action) -> Result<(), Error> {
+        self.require(self.actions().contains(&action), "such command")?;
+        actions::act(self.client, link, &self.meter, action, &mut self.before_reset).await
+    }
+
+    async fn verify(&mut self, link: &mut Link, action: Action) -> Result<Verdict, Error> {
+        self.require(self.actions().contains(&action), "such command")?;
+        actions::verify(self.client, link, &self.meter, action, self.before_reset).await
+    }
+
+    async fn read_clock(&mut self, link: &mut Link) -> Result<ClockReading, Error> {
+        self.require(self.meter.extended, "clock")?;
+        clock::read(self.client, link).await
+    }
+
+    async fn write_clock(&mut self, link: &mut Link) -> Result<(), Error> {
+        self.require(self.meter.extended, "clock")?;
+        clock::write(self.client, link, &self.zone).await
+    }
+
+    fn logs(&self) -> Vec<String> {
+        logs::NAMES.iter().filter(|_| self.meter.extended).map(|name| (*name).to_owned()).collect()
+    }
+
+    async fn read_log(
+        &mut self,
+        link: &mut Link,
+        log: &str,
+        cursor: Option<&str>,
+    ) -> Result<LogBatch, Error> {
+        let number = logs::NAMES.iter().position(|name| *name == log).filter(|_| self.meter.extended);
+        let number = number.ok_or_else(|| self.lacks(&format!("log {log:?}")))? as u8;
+        let log = records::Log { client: self.client, number, meter: &self.meter, zone: &self.zone };
+        self.logs.read(link, log, cursor).await
+    }
+
+    fn setup_sections(&self) -> Vec<Section> {
+        setup::sections(&self.meter)
+    }
+
+    async fn read_setup(&mut self, link: &mut Link, section: &Section) -> Result<Vec<Raw>, Error> {
+        setup::read(self.client, link, section).await
+    }
+
+    async fn write_setup(
+        &mut self,
+        link: &mut Link,
+        section: &Section,
+        new: &[(usize, Raw)],
+    ) -> Result<(), Error> {
+        self.in_doubt = true;
+        self.logs.look_again();
+        setup::write(self.client, link, section, new).await
+    }
 }
 
 impl Pm171 {
+    fn lacks(&self, what: &str) -> Error {
+        Error::Unsupported(format!("this {} has no {what}", self.meter.model()))
+    }
+
+    fn require(&self, has: bool, what: &str) -> Result<(), Error> {
+        if has { Ok(()) } else { Err(self.lacks(what)) }
+    }
+
     async fn carry_out(&mut self, link: &mut Link, plan: &mut Plan) -> Result<Poll, Error> {
         let mut samples = Vec::with_capacity(plan.reads.iter().map(|read| read.slots.len()).sum());
-        let mut refused = None;
+        let (mut refused, mut grown_logs) = (None, Vec::new());
         for read in &plan.reads {
             let request = Request::read(&read.request, read.body_len + frame::OVERHEAD, READ_TURNAROUND);
             let fitting = |body: &[u8]| read.fits(body).then(|| body.to_vec());
@@ -152,6 +239,9 @@ impl Pm171 {
             refused = reply.as_ref().err().cloned().or(refused);
             let Some(body) = optional(reply)? else { continue };
             samples.extend(read.slots.iter().map(|slot| read.sample(slot, &body, &self.meter, &self.zone)));
+            if let Some(flags) = read.log_status.and_then(|at| frame::hex(&body, at, 4)) {
+                grown_logs = self.logs.grown(flags);
+            }
         }
         if let Some(error) = refused.clone().filter(|_| samples.is_empty()) {
             return Err(error);
@@ -164,6 +254,6 @@ impl Pm171 {
         let newly_odd = odd.iter().zip(plan.oddities).any(|(now, before)| *now && !before);
         plan.oddities = odd;
         self.in_doubt |= newly_odd | self.watch.sees_a_step(&samples, &self.meter);
-        Ok(Poll { samples, recheck: self.in_doubt, ..Poll::default() })
+        Ok(Poll { samples, recheck: self.in_doubt, grown_logs, ..Poll::default() })
     }
 }

@@ -1,7 +1,8 @@
 //! Collects the event log and the data logs, each record once.
 //!
-//! The meter has one pointer for each log, which can only go on or back to the oldest record. While we know that it
-//! stands at our cursor, we read on. After any doubt we rewind and search for the cursor.
+//! The meter has one pointer for each log, which can only go on or back to the oldest record.
+//! While we know that it stands at our cursor, we read on.
+//! After any doubt we rewind and search for the cursor.
 
 use std::collections::BTreeMap;
 
@@ -197,7 +198,8 @@ impl Reader {
             }
             return;
         };
-        // A restart of the meter rewinds the pointer. A clock that was set back looks the same, and costs a search.
+        // A restart of the meter rewinds the pointer. A clock that was set back looks the same, and
+        // costs a search.
         let again = self.oldest == Some(first.fingerprint) && self.cursor.tail.last() != self.oldest.as_ref();
         let went_back = again || first.local.zip(self.last_local).is_some_and(|(first, last)| first < last);
         match self.pointer {

@@ -137,7 +137,8 @@ impl Log<'_> {
     }
 }
 
-/// The code and text of an event, from tables 4-44 to 4-46. The code is its effect, or else its cause and origin.
+/// The code and text of an event, from tables 4-44 to 4-46. The code is its effect, or else its
+/// cause and origin.
 pub fn describe(record: &[u8]) -> Option<(u32, String)> {
     let (cause, origin, value) = (hex(record, 12, 2)?, hex(record, 14, 2)?, hex(record, 16, 8)?);
     let (effect, target) = (hex(record, 24, 4)?, hex(record, 28, 2)?);

@@ -1,4 +1,5 @@
-//! The setup tables. A field is at a register's offset from its section's first, or at a place in a message body.
+//! The setup tables. A field is at a register's offset from its section's first, or at a place in a
+//! message body.
 
 use super::meter::WIRING_MODES;
 use super::triggers::{ACTIONS, ANALOG_SOURCES, TRIGGERS};

@@ -15,7 +15,9 @@ const WRITE_TURNAROUND: Duration = Duration::from_millis(600);
 /// Modbus RTU's gap between frames is 3.5 characters, and no less than this.
 const SHORTEST_GAP: Duration = Duration::from_micros(1750);
 /// Address, function, first register, count and byte count.
-const WRITE_HEAD: usize = 7;
+pub const WRITE_HEAD: usize = 7;
+/// How often the meter may refuse the zero that locks it before we stop asking.
+const LOCK_TRIES: u8 = 5;
 
 /// What a request does to the meter.
 #[derive(Debug, Clone, Copy)]
@@ -33,13 +35,13 @@ pub struct Client {
     address: u8,
     transaction: u16,
     password: Option<u32>,
-    /// The password may have reached the meter, and no zero is known to have followed it.
-    unlocked: bool,
+    /// Above zero while the password may have reached the meter, and no zero is known to have followed it.
+    lock_tries: u8,
 }
 
 impl Client {
     pub fn new(framing: Framing, address: u8, password: Option<u32>) -> Self {
-        Self { framing, address, transaction: 0, password, unlocked: false }
+        Self { framing, address, transaction: 0, password, lock_tries: 0 }
     }
 
     /// The only use of function 04, so that no other reply is like its own.
@@ -109,7 +111,7 @@ impl Client {
     /// Gives the password, if there is one. `lock` must follow, whatever happens in between.
     pub async fn unlock(&mut self, link: &mut Link) -> Result<(), Error> {
         let Some(password) = self.password else { return Ok(()) };
-        self.unlocked = true;
+        self.lock_tries = LOCK_TRIES;
         let result = self.write(link, AUTHORIZATION, &split(password), Effect::Nothing).await;
         if result.is_err() {
             self.lock(link).await;
@@ -120,9 +122,12 @@ impl Client {
     /// Zeroes the password if it was given. A failure here must not hide the outcome of the write before it, so
     /// the zero stays owed, and the next ping or poll sends it.
     pub async fn lock(&mut self, link: &mut Link) {
-        if self.unlocked {
-            let result = Box::pin(self.write(link, AUTHORIZATION, &[0, 0], Effect::Nothing)).await;
-            self.unlocked = result.is_err();
+        if self.lock_tries > 0 {
+            match Box::pin(self.write(link, AUTHORIZATION, &[0, 0], Effect::Nothing)).await {
+                Ok(()) => self.lock_tries = 0,
+                Err(Error::Refused(_)) => self.lock_tries -= 1,
+                Err(_) => {}
+            }
         }
     }
 

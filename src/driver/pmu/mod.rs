@@ -3,15 +3,24 @@
 mod client;
 mod codec;
 mod control;
+mod events;
+mod evidence;
+mod explain;
+mod fields;
+mod files;
 mod follow;
 mod frame;
+mod logs;
+mod notice;
 mod phasor;
 mod plan;
 mod points;
 mod poll;
 mod profile;
+mod raw;
 mod registers;
 mod scale;
+mod setup;
 
 use tokio::time::Instant;
 
@@ -22,9 +31,10 @@ use self::phasor::Layout;
 use self::plan::Plan;
 use self::points::Block;
 use self::profile::Profile;
+use super::setup::{Raw, Section};
 use super::{
-    ClockReading, Cost, DriverConfig, Error, FrameStep, Identity, Link, MeterDriver, Poll, Protocol, Setting,
-    Verdict, async_trait,
+    ClockReading, Cost, DriverConfig, Error, FrameStep, Identity, Link, LogBatch, MeterDriver, Poll,
+    Protocol, Setting, Verdict, async_trait,
 };
 use crate::model::{Action, MeterZone, MetricSet, Secret};
 
@@ -57,8 +67,8 @@ pub static PROTOCOL: Protocol = Protocol {
     ],
     build: |config| Ok(Box::new(Pmu::new(config)?)),
     advise,
-    explain: |_, _| None,
-    notice: None,
+    explain: explain::explain,
+    notice: Some(notice::read),
 };
 
 fn advise(config: &DriverConfig) -> Vec<String> {
@@ -200,6 +210,32 @@ impl MeterDriver for Pmu {
         control::write_clock(&mut self.client, link, &self.zone).await
     }
 
+    fn logs(&self) -> Vec<String> {
+        self.profile.file_ids().map(log_name).collect()
+    }
+
+    async fn read_log(
+        &mut self,
+        link: &mut Link,
+        log: &str,
+        cursor: Option<&str>,
+    ) -> Result<LogBatch, Error> {
+        let Some(id) = self.profile.file_ids().find(|id| log_name(*id) == log) else {
+            return Err(Error::Unsupported(format!("this meter has no log {log:?}")));
+        };
+        let reader = logs::Reader { zone: &self.zone, scales: self.profile.scales.logged() };
+        // File requests are register writes, so they need the password although they change nothing.
+        self.client.unlock(link).await?;
+        let batch = reader.step(&mut files::File { client: &mut self.client, link, id }, cursor).await;
+        self.client.lock(link).await;
+        // The manual does not say what lowers a log's flag. Counting it again only after new records came
+        // means that a flag that stays up costs one more look, not one for each poll.
+        if batch.as_ref().is_ok_and(|batch| !batch.records.is_empty()) {
+            self.watch.flagged &= !(1 << id);
+        }
+        batch
+    }
+
     fn streams(&self) -> bool {
         self.phasors == Phasors::Stream
     }
@@ -214,6 +250,31 @@ impl MeterDriver for Pmu {
         let frame = layout.decode(&words, &self.profile);
         self.watch.odd_frame |= frame.is_odd;
         Ok(self.follower.step(frame, self.profile.frame_rate, asked))
+    }
+
+    fn setup_sections(&self) -> Vec<Section> {
+        setup::sections(&self.profile)
+    }
+
+    async fn read_setup(&mut self, link: &mut Link, section: &Section) -> Result<Vec<Raw>, Error> {
+        setup::read(&mut self.client, link, section).await
+    }
+
+    async fn write_setup(
+        &mut self,
+        link: &mut Link,
+        section: &Section,
+        new: &[(usize, Raw)],
+    ) -> Result<(), Error> {
+        setup::write(&mut self.client, link, section, new).await
+    }
+
+    async fn read_registers(&mut self, link: &mut Link, first: u16, count: u16) -> Result<Vec<u16>, Error> {
+        raw::read(&mut self.client, link, first, count).await
+    }
+
+    async fn write_registers(&mut self, link: &mut Link, first: u16, values: &[u16]) -> Result<(), Error> {
+        raw::write(&mut self.client, link, first, values).await
     }
 }
 

@@ -52,8 +52,7 @@ impl Row {
 /// Registers that one request can read. A read that strays outside its block fails whole.
 #[derive(Debug)]
 pub struct Block {
-    pub name: &'static str,
-    pub first: u16,
+    first: u16,
     /// Registers for each value: 1 in the scaled area, else 2.
     pub width: u16,
     /// Registers from one value of a row to the next.
@@ -73,12 +72,12 @@ pub struct Point {
 }
 
 impl Block {
-    const fn long(name: &'static str, first: u16, rows: &'static [Row]) -> Self {
-        Self { name, first, width: 2, step: 2, rows }
+    const fn long(first: u16, rows: &'static [Row]) -> Self {
+        Self { first, width: 2, step: 2, rows }
     }
 
-    const fn scaled(name: &'static str, first: u16, rows: &'static [Row]) -> Self {
-        Self { name, first, width: 1, step: 1, rows }
+    const fn scaled(first: u16, rows: &'static [Row]) -> Self {
+        Self { first, width: 1, step: 1, rows }
     }
 
     pub fn points(&self) -> impl Iterator<Item = Point> {
@@ -99,8 +98,8 @@ impl Block {
 
 /// One-second averages and symmetrical components, in 32 bits.
 pub static LONG: &[Block] = &[
+    // Average phase values
     Block::long(
-        "average phase values",
         13952,
         &[
             row(0, 3, Volts, metric!("Voltage/AN")).neutral(),
@@ -112,8 +111,8 @@ pub static LONG: &[Block] = &[
             row(60, 3, LineVolts, metric!("Voltage/AB")).single(1),
         ],
     ),
+    // Average total values
     Block::long(
-        "average total values",
         14336,
         &[
             row(0, 1, Power, metric!("ActivePower/Total")),
@@ -122,8 +121,8 @@ pub static LONG: &[Block] = &[
             row(6, 1, Factor, metric!("PowerFactor/Total")),
         ],
     ),
+    // Average auxiliary values
     Block::long(
-        "average auxiliary values",
         AUXILIARY,
         &[
             row(2, 1, Amps, metric!("Current/N")).wye(),
@@ -133,8 +132,8 @@ pub static LONG: &[Block] = &[
             row(22, 1, Battery, metric!("Diagnostics/BatteryVoltage")),
         ],
     ),
+    // Symmetrical components
     Block::long(
-        "symmetrical components",
         14912,
         &[
             row(0, 3, Volts, metric!("Sequence/Voltage/Positive")).neutral(),
@@ -147,8 +146,8 @@ pub static LONG: &[Block] = &[
 
 /// The same values, scaled to 16 bits.
 pub static SCALED: &[Block] = &[
+    // Basic register set
     Block::scaled(
-        "basic register set",
         256,
         &[
             row(0, 3, Volts, metric!("Voltage/AN")).neutral(),
@@ -165,9 +164,10 @@ pub static SCALED: &[Block] = &[
             row(23, 1, Centihertz, metric!("Frequency")),
         ],
     ),
-    Block::scaled("scaled phase values", 4672, &[row(30, 3, LineVolts, metric!("Voltage/AB")).single(1)]),
+    // Scaled phase values
+    Block::scaled(4672, &[row(30, 3, LineVolts, metric!("Voltage/AB")).single(1)]),
+    // Scaled auxiliary values
     Block::scaled(
-        "scaled auxiliary values",
         4928,
         &[
             row(3, 2, Percent, metric!("Unbalance/Voltage")).single(0),
@@ -175,8 +175,8 @@ pub static SCALED: &[Block] = &[
             row(11, 1, Battery, metric!("Diagnostics/BatteryVoltage")),
         ],
     ),
+    // Scaled symmetrical components
     Block::scaled(
-        "scaled symmetrical components",
         5152,
         &[
             row(0, 3, Volts, metric!("Sequence/Voltage/Positive")).neutral(),
@@ -189,23 +189,29 @@ pub static SCALED: &[Block] = &[
 
 /// What is always read in 32 bits.
 pub static STATUS: &[Block] = &[
-    Block::long("setpoint status", SETPOINTS, &[row(0, 32, Bit, metric!("Setpoint/1/Active"))]),
-    Block::long("event flags", EVENT_FLAGS, &[row(0, 32, Bit, metric!("EventFlag/1/State"))]),
-    Block::long("digital inputs", INPUTS, &[row(0, 25, Bit, metric!("Input/1/State"))]),
-    Block::long("relay outputs", RELAYS, &[row(0, 13, Bit, metric!("Relay/1/State"))]),
-    Block::long("counters", COUNTERS, &[row(0, 32, Count, metric!("Counter/1"))]),
-    Block::long("average analog input", 13632, &[row(0, 1, Analog, metric!("AnalogInput/1"))]),
+    // Setpoint status
+    Block::long(SETPOINTS, &[row(0, 32, Bit, metric!("Setpoint/1/Active"))]),
+    // Event flags
+    Block::long(EVENT_FLAGS, &[row(0, 32, Bit, metric!("EventFlag/1/State"))]),
+    // Digital inputs
+    Block::long(INPUTS, &[row(0, 25, Bit, metric!("Input/1/State"))]),
+    // Relay outputs
+    Block::long(RELAYS, &[row(0, 13, Bit, metric!("Relay/1/State"))]),
+    // Counters
+    Block::long(COUNTERS, &[row(0, 32, Count, metric!("Counter/1"))]),
+    // Average analog input
+    Block::long(13632, &[row(0, 1, Analog, metric!("AnalogInput/1"))]),
+    // Setpoint alarms
     Block::long(
-        "setpoint alarms",
         ALARMS,
         &[row(0, 16, Bit, metric!("Setpoint/1/Latched")), row(16, 16, Bit, metric!("Setpoint/17/Latched"))],
     ),
-    Block::long("diagnostics", DIAGNOSTICS, &[row(0, 1, Bitmap, metric!("Diagnostics/Code"))]),
+    // Diagnostics
+    Block::long(DIAGNOSTICS, &[row(0, 1, Bitmap, metric!("Diagnostics/Code"))]),
 ];
 
 /// The polar phasors of a frame. Its heading is in `phasor`.
 pub static PHASORS: Block = Block {
-    name: "synchrophasor",
     first: SYNCHROPHASOR,
     width: 2,
     step: 4,

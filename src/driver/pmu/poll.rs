@@ -1,9 +1,10 @@
 //! Carries out a plan, and makes sure that the scales still hold.
 
 use super::client::{Client, optional};
+use super::evidence::{Evidence, forget};
 use super::log_name;
 use super::plan::{Plan, Proof, Read};
-use super::profile::{BASIC_LEN, FILES, Profile, RATIOS_LEN};
+use super::profile::{BASIC_LEN, Profile, RATIOS_LEN};
 use super::registers::{NEW_RECORDS, SYNCHROPHASOR, long, word};
 use super::scale::{Scales, Unit};
 use crate::driver::{Error, Link, Poll};
@@ -16,40 +17,6 @@ pub struct Watch {
     pub flagged: u32,
     /// A streamed frame did not fit the setup.
     pub odd_frame: bool,
-}
-
-/// The largest value of each kind in a poll.
-#[derive(Debug, Default)]
-struct Evidence {
-    volts: f64,
-    line_volts: f64,
-    amps: f64,
-    kva: f64,
-    unknown: bool,
-}
-
-impl Evidence {
-    fn add(&mut self, unit: Unit, value: &Value) {
-        self.unknown |= matches!(value, Value::Unknown);
-        let largest = match unit {
-            Unit::Volts => &mut self.volts,
-            Unit::LineVolts => &mut self.line_volts,
-            Unit::Amps => &mut self.amps,
-            Unit::Apparent => &mut self.kva,
-            _ => return,
-        };
-        *largest = largest.max(value.as_f64().unwrap_or(0.0));
-    }
-
-    /// Apparent power over volts times amps. It is near 1 to 3, and a wrong unit moves it a hundredfold.
-    fn balance(&self) -> f64 {
-        self.kva * 1000.0 / (self.volts.max(self.line_volts) * self.amps)
-    }
-
-    fn is_sound(&self) -> bool {
-        let rewired = self.line_volts > 0.0 && self.volts > 0.95 * self.line_volts;
-        (0.2..5.0).contains(&self.balance()) && !rewired
-    }
 }
 
 pub async fn run(
@@ -90,16 +57,15 @@ pub async fn run(
         poll.recheck = profile.is_stale(client, link, if odd_frame { BASIC_LEN } else { RATIOS_LEN }).await?
             || (doubt && profile.has_other_floats(client, link).await?);
     }
-    if plan.proof == Proof::Physics && evidence.amps >= 1.0 && evidence.balance() > 50.0 {
-        // No circuit does this, so the powers are not in the unit that we take them to be.
-        let powers = poll.samples.iter_mut().filter(|sample| sample.metric.unit().starts_with('k'));
-        powers.for_each(|sample| sample.value = Value::Unknown);
+    if plan.proof == Proof::Physics && evidence.is_impossible() {
+        // The setup is as we read it, so it is the powers that are not in the unit that we take them to be.
+        forget(&mut poll.samples, &["kW", "kvar", "kVA"]);
     }
     if plan.watches_logs
         && let Some(flags) = optional(client.read_long(link, NEW_RECORDS).await)?
     {
-        let raised = flags & !watch.flagged & u32::from(profile.files);
-        poll.grown_logs = (0..FILES).filter(|file| raised >> file & 1 == 1).map(log_name).collect();
+        let raised = flags & !watch.flagged;
+        poll.grown_logs = profile.file_ids().filter(|file| raised >> file & 1 == 1).map(log_name).collect();
         watch.flagged = flags;
     }
     watch.odd_frame = false;

@@ -30,7 +30,7 @@ pub struct Profile {
     pub nominal_hz: u16,
     pub frame_rate: u16,
     pub relays: u8,
-    inputs: u8,
+    pub inputs: u8,
     has_analog_input: bool,
     /// A bit for each file that exists.
     pub files: u16,
@@ -136,6 +136,11 @@ impl Profile {
     /// Whether floats now show themselves to be of another kind.
     pub async fn has_other_floats(&self, client: &mut Client, link: &mut Link) -> Result<bool, Error> {
         Ok(self.format(client, link, &self.modbus).await? != self.scales.format)
+    }
+
+    /// The ids of the files that exist.
+    pub fn file_ids(&self) -> impl Iterator<Item = u16> {
+        (0..FILES).filter(|file| self.files >> file & 1 == 1)
     }
 
     /// Whether the meter has this value, and it means what its name says.

@@ -32,9 +32,16 @@ pub const CT_SECONDARY: u16 = 46116;
 pub const BASIC_SETUP: u16 = 46208;
 pub const CLOCK: u16 = 46416;
 pub const CLOCK_SYNC: u16 = 46429;
+pub const PORT_SETUP: u16 = 46448;
+pub const NETWORK_SETUP: u16 = 46576;
+pub const DATA_EXCHANGE: u16 = 47480;
 pub const FILE_SETUP: u16 = 52598;
 pub const ANALOG_INPUT_SETUP: u16 = 62368;
 pub const MODULE_TYPES: u16 = 63072;
+pub const FILE_REQUEST: u16 = 63120;
+pub const FILE_RECORDS: u16 = 63152;
+pub const FILE_INFO_REQUEST: u16 = 64944;
+pub const FILE_INFO: u16 = 64952;
 
 /// The authorization register and the three passwords.
 pub const SECRETS: [Range<u16>; 3] = [AUTHORIZATION..AUTHORIZATION + 2, 46704..46706, 46708..46712];

@@ -1,5 +1,10 @@
 //! The driver against known frames and against the simulator.
 
+mod control;
+mod frames;
+mod logs;
+mod phasors;
+mod setup;
 mod values;
 
 use super::PROTOCOL;

@@ -1,10 +1,13 @@
 //! Polled values against the simulator's truth.
 
 use serde_json::json;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use super::*;
+use crate::driver::pmu::frame::Framing;
 use crate::driver::pmu::scale::{Scales, Unit};
 use crate::driver::rig::value;
+use crate::driver::{Error, Link};
 use crate::metric;
 use crate::model::{Group, Metric, MetricSet, Value};
 
@@ -185,4 +188,21 @@ async fn a_bad_line_gives_the_truth_or_an_error() {
         }
         assert!((120..200).contains(&good), "{good} good polls in {framing}");
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_refused_block_costs_that_block_alone() {
+    let (ours, mut meter) = tokio::io::duplex(256);
+    tokio::spawn(async move {
+        let mut request = [0; 8];
+        while meter.read_exact(&mut request).await.is_ok() {
+            let is_relays = request[2..4] == 12800_u16.to_be_bytes();
+            let body: &[u8] = if is_relays { &[2, 3, 4, 0, 1, 0, 0] } else { &[2, 0x83, 2] };
+            meter.write_all(&Framing::Rtu.wrap(body, 0)).await.unwrap();
+        }
+    });
+    let (mut link, mut driver) = (Link::over(ours), (PROTOCOL.build)(&config("", &[])).unwrap());
+    let poll = driver.poll(&mut link, &named(&["Counter/1", "Relay/1/State", "Phasor/Frame"])).await.unwrap();
+    assert_eq!((poll.samples.len(), value(&poll, "Relay/1/State")), (1, Some(&Value::Bool(true))));
+    assert!(matches!(driver.poll(&mut link, &named(&["Counter/1"])).await, Err(Error::Refused(_))));
 }

@@ -2,6 +2,7 @@
 
 mod check;
 mod decode;
+mod health;
 mod logs;
 mod metrics;
 mod read;
@@ -20,6 +21,8 @@ use clap::Parser;
 enum Cli {
     /// Check a configuration, and estimate the load on each line
     Check(check::Args),
+    /// Ask a running agent whether it works, and exit 0 or 1
+    Health(health::Args),
     /// List every metric, with its unit and the meters that have it
     Metrics(metrics::Args),
     /// Poll one meter once, and point out likely wiring faults
@@ -41,6 +44,7 @@ impl Cli {
     async fn run(self) -> anyhow::Result<ExitCode> {
         match self {
             Self::Check(args) => check::run(args).await,
+            Self::Health(args) => health::run(args).await,
             Self::Metrics(args) => metrics::run(args).await,
             Self::Read(args) => read::run(args).await,
             Self::Scan(args) => scan::run(args).await,

@@ -6,8 +6,10 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
+use super::durations::Durations;
+use super::trend::{Trend, find};
 use crate::driver::Identity;
-use crate::model::Reading;
+use crate::model::{Group, Metric, Reading, Value};
 
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub enum MeterState {
@@ -25,6 +27,8 @@ pub struct MeterStatus {
     pub protocol: &'static str,
     pub address: u16,
     pub interval: Duration,
+    /// The groups that are polled at another interval.
+    pub group_intervals: BTreeMap<Group, Duration>,
     pub state: MeterState,
     /// When the state last changed.
     pub since: Option<Instant>,
@@ -42,6 +46,8 @@ pub struct MeterStatus {
     pub latency: Duration,
     /// The readings that hold the last value of some metric, oldest first, with when each came.
     pub latest: Vec<(Instant, Arc<Reading>)>,
+    pub durations: Durations,
+    pub trend: Trend,
 }
 
 impl MeterStatus {
@@ -49,6 +55,7 @@ impl MeterStatus {
     pub fn polled(&mut self, latency: Duration) {
         self.polls += 1;
         self.latency = latency;
+        self.durations.observe(latency);
     }
 
     /// Keeps a live reading, whose samples are in order of id. This runs for every poll, so it must be cheap.
@@ -60,12 +67,20 @@ impl MeterStatus {
                 .eq(reading.samples.iter().map(|sample| sample.metric))
         };
         self.latest.retain(|(_, old)| !same_metrics(old));
-        self.latest.push((Instant::now(), reading.clone()));
+        let now = Instant::now();
+        self.latest.push((now, reading.clone()));
+        self.trend.record(now, reading);
+    }
+
+    /// The last value of `metric`, and when it came.
+    pub fn value(&self, metric: Metric) -> Option<(Instant, &Value)> {
+        self.latest.iter().rev().find_map(|(at, reading)| Some((*at, find(reading, metric)?)))
     }
 
     /// Changes state. Values do not outlive the state that they were read in.
     pub fn enter(&mut self, state: MeterState) {
         self.latest.clear();
+        self.trend.interrupt();
         self.since = Some(Instant::now());
         self.state = state;
     }

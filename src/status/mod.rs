@@ -1,6 +1,8 @@
 //! What the agent is doing now. Its tasks write here, and the page, the probes and `/metrics` read.
 
+mod durations;
 mod meter;
+mod trend;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -9,6 +11,7 @@ use jiff::Timestamp;
 use tokio::time::Instant;
 
 pub use self::meter::{MeterState, MeterStatus};
+pub use self::trend::HEADLINES;
 use crate::model::{CommandStatus, Event};
 
 /// How many events, and how many commands, are kept for the page.

@@ -1,0 +1,137 @@
+// The whole node at a glance: broker, backlog, meters and lines.
+
+import { h } from "./dom.js";
+import { ago, count, duration, number, size } from "./format.js";
+import { activity, badge, card, condition, empty, live, meterLink, notice, table } from "./parts.js";
+
+/** Rows shown until all are asked for. The sick come first, so they are the last to be cut. */
+const ROWS = 50;
+/** Seconds that a record may wait before the backlog counts as one. */
+const LATE = 30;
+
+function tile(title, tone, figure, ...lines) {
+  const details = lines.filter(Boolean).map((line) => h("p", null, line));
+  const body = [h("h2", null, title), h("p.figure", null, figure), details];
+  return h("section.card.tile", { class: tone, "aria-label": title }, body);
+}
+
+function brokerTile({ state, url, format, error, messages }) {
+  if (state === "online") return tile("Broker", "good", "Online", url, `${format}, ${count(messages, "message")}`);
+  if (state === "waiting") return tile("Broker", "warn", "Waiting for host", url, "The primary host is not online");
+  return tile("Broker", error ? "bad" : "idle", error ? "Not connected" : "Connecting", url, error);
+}
+
+function backlogTile({ records, oldest_age: age, bytes, max_bytes: limit, dropped, trouble }) {
+  return tile(
+    "Backlog",
+    trouble ? "bad" : age > LATE || dropped > 0 ? "warn" : "good",
+    count(records, "record"),
+    age === null ? "Nothing is waiting" : `Oldest stored ${ago(age)}`,
+    limit > 0 && `${size(bytes)} of ${size(limit)} used`,
+    dropped > 0 && `${count(dropped, "record")} dropped`,
+  );
+}
+
+/** "4 of 5 online", and how many are in each other condition. */
+function censusTile(title, items, wellWord, ...lines) {
+  const tally = new Map();
+  for (const { word, tone } of items) if (tone !== "good") tally.set(word, (tally.get(word) ?? 0) + 1);
+  const well = items.filter(({ tone }) => tone === "good").length;
+  const others = [...tally].map(([word, n]) => `${number(n)} ${word.toLowerCase()}`).join(", ");
+  const figure = items.length ? `${number(well)} of ${number(items.length)} ${wellWord}` : "None";
+  return tile(title, items[0]?.tone ?? "idle", figure, others, ...lines);
+}
+
+function lineCondition(line) {
+  if (line.error) return { tone: "bad", word: "Down", rank: 0 };
+  if (line.slowdown >= 1.1) return { tone: "warn", word: "Overloaded", rank: 1 };
+  return { tone: "good", word: "Open", rank: 2 };
+}
+
+const byName = new Intl.Collator([], { numeric: true }).compare;
+const sickFirst = (items, judge) =>
+  items.map((item) => ({ ...item, ...judge(item) })).sort((a, b) => a.rank - b.rank || byName(a.name, b.name));
+
+const percent = (share) => `${number(share * 100)}%`;
+
+function meterRow(meter) {
+  const cell = (value, column) => {
+    // The first column holds either of two voltages, so it says which.
+    const which = value && column === 0 && h("small", null, value.name.split("/")[1]);
+    return h("td.number", null, value ? live(value) : h("span.muted", null, "–"), which);
+  };
+  const since = meter.state === "offline" && h("small", null, `Went down ${ago(meter.since)}`);
+  return h(
+    "tr",
+    { "data-key": meter.name },
+    h("th", { scope: "row" }, meterLink(meter.name), h("small", null, meter.model ?? meter.protocol)),
+    h("td", null, badge(meter.tone, meter.word)),
+    h("td.wide", null, meter.bus, h("small", null, `address ${meter.address}`)),
+    meter.state === "online"
+      ? meter.headlines.map(cell)
+      : h("td.reason", { colspan: 4, class: meter.tone }, meter.reason ?? "Waiting for its first reply", since),
+    h("td.number", { class: meter.errors === 0 && "muted" }, number(meter.errors)),
+  );
+}
+
+function lineRow(line) {
+  const bar = h("progress", { class: line.tone, value: line.load, "aria-label": "Load" });
+  const slow = line.tone === "warn" && h("small", null, `Polled ${number(line.slowdown, 1)} times slower than asked`);
+  const share = line.errors > 0 && line.requests > 0 && `${number((100 * line.errors) / line.requests, 1)}%`;
+  const port = line.baud ? `${line.port}, ${line.baud} baud` : line.port;
+  return h(
+    "tr",
+    { "data-key": line.name },
+    h("th", { scope: "row" }, line.name, h("small", null, port)),
+    h("td", null, badge(line.tone, line.word)),
+    line.error ? h("td.reason.bad", null, line.error) : h("td.load", null, bar, percent(line.load), slow),
+    h("td.number", null, number(line.requests)),
+    h("td.number", { class: line.errors === 0 && "muted" }, number(line.errors), share && h("small", null, share)),
+  );
+}
+
+function list(title, aside, columns, items, row, view) {
+  const words = view.filter.toLowerCase().split(/\s+/);
+  const found = items.filter(({ name, word, bus, model, protocol, reason, port }) => {
+    const text = [name, word, bus, model, protocol, reason, port].join(" ").toLowerCase();
+    return words.every((part) => text.includes(part));
+  });
+  const shown = view.expanded.has(title) ? found : found.slice(0, ROWS);
+  const more = h("button", { type: "button", "data-expand": title }, `Show all ${number(found.length)}`);
+  const none = empty(items.length ? "Nothing matches the filter." : "The configuration has none.");
+  return card(title, aside, found.length ? table(columns, shown.map(row)) : none, shown.length < found.length && more);
+}
+
+const numeric = (...titles) => titles.map((title) => [title, "number"]);
+const METER_COLUMNS = [
+  ...["Meter", "State", ["Line", "wide"]],
+  ...numeric("Voltage", "Current A", "Power", "Frequency", "Errors"),
+];
+const LINE_COLUMNS = ["Line", "State", "Load", ...numeric("Requests", "Errors")];
+
+export function overview(status, view) {
+  const meters = sickFirst(status.meters, condition);
+  const lines = sickFirst(status.lines, lineCondition);
+  const busiest = lines.length > 0 && `Highest load ${percent(Math.max(...lines.map((line) => line.load)))}`;
+  const ages = meters.flatMap((meter) => meter.headlines.filter(Boolean).map((value) => value.age));
+  const oldest = ages.length > 0 && `Oldest value ${duration(Math.ceil(Math.max(1, ...ages)))} old`;
+  const { config_error: refused, task_restarts: restarts } = status.node;
+  const label = "Filter meters and lines";
+  const filter = h("input", { id: "filter", type: "search", placeholder: label, "aria-label": label, value: view.filter });
+  return [
+    refused && notice("bad", "The configuration file was refused. The last good one is in force.", refused),
+    status.spool.trouble && notice("bad", "The spool has a problem.", status.spool.trouble),
+    restarts > 0 && notice("warn", "The agent has restarted a task.", `${count(restarts, "time")}. Its log says why.`),
+    h(
+      "div.tiles",
+      { "data-key": "tiles" },
+      brokerTile(status.broker),
+      backlogTile(status.spool),
+      censusTile("Meters", meters, "online", oldest),
+      censusTile("Lines", lines, "healthy", busiest),
+    ),
+    list("Meters", filter, METER_COLUMNS, meters, meterRow, view),
+    list("Lines", null, LINE_COLUMNS, lines, lineRow, view),
+    activity(status.history, true),
+  ];
+}

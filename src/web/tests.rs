@@ -1,0 +1,267 @@
+//! The routes, through a socket, against a board that the test fills.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use jiff::Timestamp;
+use serde_json::json;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::task::JoinHandle;
+use tokio::time::Instant;
+
+use super::connections::{self, MAX_CONNECTIONS, MAX_REQUEST_BYTES};
+use crate::metric;
+use crate::model::{Event, Group, Metric, Reading, Sample, Value};
+use crate::status::{Board, BrokerState, BusStatus, MeterState, MeterStatus, Shared};
+
+struct Site {
+    board: Board,
+    address: SocketAddr,
+    server: JoinHandle<()>,
+}
+
+struct Answer {
+    status: u16,
+    head: String,
+    body: String,
+}
+
+impl Site {
+    async fn start() -> Self {
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let (board, address) = (Board::default(), listener.local_addr().unwrap());
+        Self { server: tokio::spawn(super::serve(listener, board.clone())), board, address }
+    }
+
+    async fn connect(&self) -> TcpStream {
+        TcpStream::connect(self.address).await.unwrap()
+    }
+
+    async fn ask(&self, request: &str, host: &str) -> Answer {
+        let mut stream = self.connect().await;
+        stream.write_all(format!("{request} HTTP/1.1\r\nHost: {host}\r\n\r\n").as_bytes()).await.unwrap();
+        let text = rest(stream).await;
+        let (head, body) = text.split_once("\r\n\r\n").unwrap();
+        Answer { status: head[9..12].parse().unwrap(), head: head.into(), body: body.into() }
+    }
+
+    async fn get(&self, path: &str) -> Answer {
+        self.ask(&format!("GET {path}"), "localhost").await
+    }
+
+    async fn json(&self, path: &str) -> serde_json::Value {
+        serde_json::from_str(&self.get(path).await.body).unwrap()
+    }
+
+    fn add_meter(&self, name: &str) -> Shared<MeterStatus> {
+        let interval = Duration::from_secs(1);
+        let meter = Shared::new(MeterStatus { bus: "line".into(), interval, ..MeterStatus::default() });
+        meter.lock().enter(MeterState::Online);
+        self.board.meters.lock().insert(name.into(), meter.clone());
+        let bus = BusStatus { load: 0.25, ..BusStatus::default() };
+        self.board.buses.lock().insert("line".into(), Shared::new(bus));
+        meter
+    }
+}
+
+/// All that comes until the server closes or resets the connection.
+async fn rest(mut stream: TcpStream) -> String {
+    let mut bytes = Vec::new();
+    let _ = stream.read_to_end(&mut bytes).await;
+    String::from_utf8(bytes).unwrap()
+}
+
+async fn skip(seconds: u64) {
+    tokio::time::pause();
+    tokio::time::advance(Duration::from_secs(seconds)).await;
+    tokio::time::resume();
+}
+
+fn record(meter: &Shared<MeterStatus>, samples: &[(Metric, Value)]) {
+    let samples = samples.iter().cloned().map(|(metric, value)| Sample::new(metric, value)).collect();
+    meter.lock().record(&Arc::new(Reading { time: Timestamp::now(), samples }));
+}
+
+#[tokio::test]
+async fn health_follows_the_heartbeat_and_not_the_broker() {
+    let site = Site::start().await;
+    assert_eq!(site.get("/healthz").await.status, 503);
+    site.board.node.lock().heartbeat = Some(Instant::now());
+    assert_eq!(site.get("/healthz").await.status, 200);
+    skip(31).await;
+    let answer = site.get("/healthz").await;
+    assert!(answer.status == 503 && answer.body.contains("silent"));
+}
+
+#[tokio::test]
+async fn readiness_says_why_not() {
+    let site = Site::start().await;
+    site.board.broker.lock().error = Some("connection refused".into());
+    for (state, status, body) in [
+        (BrokerState::Connecting, 503, "connecting to the broker: connection refused\n"),
+        (BrokerState::WaitingForHost, 503, "waiting for the primary host\n"),
+        (BrokerState::Online, 200, "ready\n"),
+    ] {
+        site.board.broker.lock().state = state;
+        let answer = site.get("/readyz").await;
+        assert_eq!((answer.status, answer.body.as_str()), (status, body));
+    }
+}
+
+#[tokio::test]
+async fn every_route_only_reads_and_carries_the_policy() {
+    let site = Site::start().await;
+    site.add_meter("m");
+    let others = ["/healthz", "/readyz", "/metrics", "/api/status", "/api/meters/m"];
+    for path in super::FILES.map(|(path, ..)| path).into_iter().chain(others) {
+        let (got, head) = (site.get(path).await, site.ask(&format!("HEAD {path}"), "localhost").await);
+        assert!(got.head.contains("content-security-policy: default-src 'none';"), "{path}");
+        assert_eq!((head.status, head.body.as_str()), (got.status, ""), "{path}");
+        for method in ["POST", "PUT", "DELETE"] {
+            assert_eq!(site.ask(&format!("{method} {path}"), "localhost").await.status, 405, "{path}");
+        }
+    }
+    assert_eq!(site.get("/api/meters/other").await.status, 404);
+    assert_eq!(site.get("/api/meters/%FF").await.status, 400);
+}
+
+#[tokio::test]
+async fn on_loopback_the_page_refuses_foreign_names_and_the_probes_do_not() {
+    let site = Site::start().await;
+    for host in ["localhost:9480", "LOCALHOST", "127.0.0.1:1", "[::1]:9480"] {
+        assert_eq!(site.ask("GET /", host).await.status, 200, "{host}");
+    }
+    for host in ["site.example", "localhost.example", "127.0.0.1.example:9480", ""] {
+        for request in ["GET /", "GET /api/status", "GET /api/meters/m"] {
+            assert_eq!(site.ask(request, host).await.status, 403, "{request} {host}");
+        }
+    }
+    assert_eq!(site.ask("GET /metrics", "site.example").await.status, 200);
+}
+
+#[tokio::test]
+async fn on_a_network_the_page_answers_to_any_name() {
+    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let (board, address) = (Board::default(), listener.local_addr().unwrap());
+    let server = tokio::spawn(connections::serve(listener, super::routes(board.clone(), false)));
+    assert_eq!(Site { board, address, server }.ask("GET /", "edge-1.example").await.status, 200);
+}
+
+#[tokio::test]
+async fn idle_clients_cannot_lock_out_a_probe() {
+    let site = Site::start().await;
+    let mut idle = Vec::new();
+    for _ in 0..MAX_CONNECTIONS {
+        idle.push(site.connect().await);
+    }
+    assert_eq!(site.get("/metrics").await.status, 200);
+    let mut oldest = idle.remove(0);
+    let _ = oldest.write_all(b"GET / HTTP/1.0\r\n\r\n").await;
+    assert_eq!(rest(oldest).await, "");
+}
+
+#[tokio::test]
+async fn a_slow_or_huge_request_is_cut_off() {
+    let site = Site::start().await;
+    let mut slow = site.connect().await;
+    slow.write_all(b"GET / HTTP/1.1\r\n").await.unwrap();
+    assert_eq!(site.ask("GET /", &"a".repeat(2 * MAX_REQUEST_BYTES)).await.status, 431);
+    skip(6).await;
+    assert_eq!(rest(slow).await, "");
+}
+
+#[tokio::test]
+async fn connections_end_with_the_server() {
+    let mut site = Site::start().await;
+    let mut open = site.connect().await;
+    site.get("/").await;
+    site.server.abort();
+    assert!((&mut site.server).await.is_err());
+    let _ = open.write_all(b"GET / HTTP/1.0\r\n\r\n").await;
+    assert_eq!(rest(open).await, "");
+}
+
+#[tokio::test]
+async fn metrics_show_the_board_with_labels_escaped() {
+    let site = Site::start().await;
+    let meter = site.add_meter("a\"b\\c");
+    for millis in [50, 200, 60_000] {
+        meter.lock().polled(Duration::from_millis(millis));
+    }
+    meter.lock().errors.insert("no_reply", 7);
+    site.board.spool.lock().dropped_events = 2;
+    site.board.broker.lock().state = BrokerState::WaitingForHost;
+    let text = site.get("/metrics").await.body;
+    for line in [
+        r#"metergate_meter_up{meter="a\"b\\c",bus="line"} 1"#,
+        r#"metergate_polls_total{meter="a\"b\\c"} 3"#,
+        r#"metergate_errors_total{meter="a\"b\\c",kind="no_reply"} 7"#,
+        r#"metergate_poll_duration_seconds_bucket{meter="a\"b\\c",le="0.05"} 1"#,
+        r#"metergate_poll_duration_seconds_bucket{meter="a\"b\\c",le="10"} 2"#,
+        r#"metergate_poll_duration_seconds_bucket{meter="a\"b\\c",le="+Inf"} 3"#,
+        r#"metergate_line_load_ratio{bus="line"} 0.25"#,
+        r#"metergate_line_slowdown_ratio{bus="line"} 1"#,
+        r#"metergate_spool_dropped_total{kind="event"} 2"#,
+        r#"metergate_commands_total{status="failed"} 0"#,
+        "metergate_broker_connected 1",
+        "metergate_broker_online 0",
+    ] {
+        assert!(text.lines().any(|found| found == line), "no {line} in\n{text}");
+    }
+    assert!(!text.contains("metergate_clock_offset_seconds{"), "an unread clock is not a right one");
+}
+
+#[tokio::test]
+async fn the_manual_lists_exactly_the_metrics_that_are_served() {
+    let text = Site::start().await.get("/metrics").await.body;
+    let mut served: Vec<_> =
+        text.lines().filter_map(|line| line.strip_prefix("# TYPE ")?.split(' ').next()).collect();
+    let manual = std::fs::read_to_string(concat!(env!("CARGO_MANIFEST_DIR"), "/docs/monitoring.md")).unwrap();
+    let rows = manual.lines().filter(|line| line.starts_with("| `metergate_"));
+    let mut listed: Vec<_> = rows.filter_map(|row| row.split('`').nth(1)).collect();
+    served.sort_unstable();
+    listed.sort_unstable();
+    assert_eq!(listed, served);
+}
+
+#[tokio::test]
+async fn a_meter_shows_its_newest_values_and_marks_those_that_are_overdue() {
+    let site = Site::start().await;
+    let meter = site.add_meter("a b?");
+    meter.lock().group_intervals.insert(Group::Energy, Duration::from_secs(600));
+    let (volts, amps, energy) = (metric!("Voltage/AN"), metric!("Current/A"), metric!("Energy/Apparent"));
+    record(
+        &meter,
+        &[(volts, Value::decimal(2771, -1)), (amps, Value::integer(5)), (energy, Value::integer(9))],
+    );
+    skip(60).await;
+    record(&meter, &[(amps, Value::Unknown)]);
+    let detail = site.json("/api/meters/a%20b%3F").await;
+    let values = detail["values"].as_array().unwrap().iter();
+    assert_eq!(
+        values.map(|live| json!([live["name"], live["value"], live["stale"]])).collect::<serde_json::Value>(),
+        json!([["Voltage/AN", 277.1, true], ["Current/A", null, false], ["Energy/Apparent", 9, false]])
+    );
+    assert_eq!(detail["trends"][0]["points"][1][1], 277.1);
+    assert_eq!(detail["trends"][0]["points"][0][1], json!(null));
+}
+
+#[tokio::test]
+async fn a_dead_meter_shows_its_reason_its_own_events_and_no_values() {
+    let site = Site::start().await;
+    let meter = site.add_meter("m");
+    record(&meter, &[(metric!("Frequency"), Value::decimal(599, -1))]);
+    assert_eq!(site.json("/api/status").await["meters"][0]["headlines"][3]["value"], 59.9);
+    meter.lock().enter(MeterState::Offline("no reply".into()));
+    for name in ["m", "other"] {
+        site.board.history.lock().event(name, &Event { time: Timestamp::now(), code: 1, text: name.into() });
+    }
+    let (status, detail) = (site.json("/api/status").await, site.json("/api/meters/m").await);
+    assert_eq!(status["meters"][0]["reason"], "no reply");
+    assert_eq!(status["meters"][0]["headlines"], json!([null, null, null, null]));
+    assert_eq!(status["history"]["events"][0]["text"], "other");
+    assert_eq!(detail["values"], json!([]));
+    assert_eq!(detail["history"]["events"].as_array().unwrap().len(), 1);
+}

@@ -1,11 +1,14 @@
 //! The Power Measurement 3710 ACM, over Allen-Bradley DF1.
 
+mod explain;
 mod frame;
+mod logs;
 mod packets;
 mod receiver;
+mod setup;
+#[cfg(test)]
+mod tests;
 mod wire;
-
-use jiff::SignedDuration;
 
 use self::packets::{
     FIRST_EXTREMES, LAST_EXTREMES, LONG, LONG_FLAGS, REVERSE_AT, SHORT, SHORT_FLAGS, STATUS,
@@ -14,9 +17,10 @@ use self::wire::{FIRMWARE_AT, MODE_AT, Station, view};
 use super::pml::layout::{Packet, Scene, Traits};
 use super::pml::menu::Menu;
 use super::pml::view::View;
-use super::pml::{self, command, time};
+use super::pml::{self, command, events, history, time};
+use super::setup::{Raw, Section};
 use super::{
-    ClockReading, Cost, DriverConfig, Error, Identity, Link, MeterDriver, Poll, Protocol, Verdict,
+    ClockReading, Cost, DriverConfig, Error, Identity, Link, LogBatch, MeterDriver, Poll, Protocol, Verdict,
     async_trait,
 };
 use crate::metric;
@@ -32,12 +36,11 @@ pub static PROTOCOL: Protocol = Protocol {
     settings: &[pml::PACKET],
     build: |config| Ok(Box::new(Acm3710::new(config)?)),
     advise: |_| Vec::new(),
-    explain: |_, _| None,
+    explain: explain::explain,
     notice: None,
 };
 
 const RELAYS: u8 = 3;
-const EVENTS: &str = "events";
 
 static LONG_MENU: &[&Packet] = &[&LONG, &SHORT, &STATUS, &FIRST_EXTREMES, &LAST_EXTREMES];
 static SHORT_MENU: &[&Packet] = &[&SHORT, &FIRST_EXTREMES, &LAST_EXTREMES];
@@ -96,7 +99,7 @@ impl Acm3710 {
     fn watch(&mut self, reply: View, at: usize, poll: &mut Poll) {
         let flag = reply.bit(at, 2) == Some(true);
         if !std::mem::replace(&mut self.event_flag, flag) && flag {
-            poll.grown_logs.push(EVENTS.into());
+            poll.grown_logs.push(events::LOG.into());
         }
     }
 
@@ -104,12 +107,9 @@ impl Acm3710 {
     async fn set_own_clock(&mut self, link: &mut Link) -> Result<bool, Error> {
         let sent = self.station.set_time(link, self.station.unit, &self.zone).await?;
         let answered = tokio::time::Instant::now();
-        let shown = match self.read_clock(link).await {
-            Err(Error::Invalid(_)) => return Ok(false),
-            reading => reading?.local.duration_since(sent),
-        };
+        let shown = self.station.read_time(link).await?.map(|local| local.duration_since(sent).as_secs_f64());
         let most = answered.elapsed().as_secs_f64() + 1.0;
-        Ok(shown >= SignedDuration::ZERO && shown.as_secs_f64() <= most)
+        Ok(shown.is_some_and(|later| (0.0..=most).contains(&later)))
     }
 }
 
@@ -117,7 +117,7 @@ impl Acm3710 {
 impl MeterDriver for Acm3710 {
     /// Its TNS sets it apart from every other read of the time.
     async fn ping(&mut self, link: &mut Link) -> Result<(), Error> {
-        self.station.read(link, wire::TIME, wire::TIME_LEN).await.map(drop)
+        self.station.read_time(link).await.map(drop)
     }
 
     async fn identify(&mut self, link: &mut Link) -> Result<Identity, Error> {
@@ -203,7 +203,7 @@ impl MeterDriver for Acm3710 {
                 Ok(command::counter_cleared(&self.samples(link, &STATUS).await?))
             }
             Action::Reset(Reset::MinMax) => {
-                let (clock, mut samples) = (Some(self.read_clock(link).await?.local), Vec::new());
+                let (clock, mut samples) = (self.station.read_time(link).await?, Vec::new());
                 let mut scene = Scene { clock, ..Scene::new(0, &self.zone) };
                 for packet in [&FIRST_EXTREMES, &LAST_EXTREMES] {
                     let data = self.station.read(link, packet.kind, packet.len).await?;
@@ -217,7 +217,7 @@ impl MeterDriver for Acm3710 {
     }
 
     async fn read_clock(&mut self, link: &mut Link) -> Result<ClockReading, Error> {
-        time::reading(view(&self.station.read(link, wire::TIME, wire::TIME_LEN).await?), 17)
+        time::reading(self.station.read_time(link).await?)
     }
 
     /// The manual shows Set Time both addressed and as a broadcast. The broadcast is the last resort, and by then
@@ -234,5 +234,41 @@ impl MeterDriver for Acm3710 {
             Err(Error::Refused(why)) => Err(Error::Refused(format!("{why}; {ADVICE}"))),
             Err(error) => Err(error),
         }
+    }
+
+    fn logs(&self) -> Vec<String> {
+        vec![events::LOG.into()]
+    }
+
+    async fn read_log(
+        &mut self,
+        link: &mut Link,
+        log: &str,
+        cursor: Option<&str>,
+    ) -> Result<LogBatch, Error> {
+        if log != events::LOG {
+            return Err(history::no_such_log(log));
+        }
+        let batch = logs::read(&mut self.station, link, &self.zone, cursor).await?;
+        // The flag may fall with this read and rise again before the next poll.
+        self.event_flag &= batch.records.is_empty();
+        Ok(batch)
+    }
+
+    fn setup_sections(&self) -> Vec<Section> {
+        setup::sections()
+    }
+
+    async fn read_setup(&mut self, link: &mut Link, section: &Section) -> Result<Vec<Raw>, Error> {
+        setup::read(&mut self.station, link, section).await
+    }
+
+    async fn write_setup(
+        &mut self,
+        link: &mut Link,
+        section: &Section,
+        new: &[(usize, Raw)],
+    ) -> Result<(), Error> {
+        setup::write(&mut self.station, link, section, new).await
     }
 }

@@ -35,6 +35,8 @@ pub const FIRMWARE_AT: usize = 11;
 pub const UNIT_AT: usize = 13;
 pub const MODE_AT: usize = 15;
 pub const PASSWORD_AT: usize = 25;
+/// Where the records of a log or of the setpoints start.
+pub const RECORDS_AT: usize = 17;
 pub const BROADCAST: u8 = 0;
 
 /// DST, SRC, CMD, STS and TNS.
@@ -95,6 +97,11 @@ impl Station {
 
     pub async fn write(&mut self, link: &mut Link, kind: u8, data: &[u8]) -> Result<(), Error> {
         self.command(link, kind, Body::Write(data)).await.map(drop)
+    }
+
+    /// What the clock shows, if that is a date.
+    pub async fn read_time(&mut self, link: &mut Link) -> Result<Option<DateTime>, Error> {
+        Ok(time::read(view(&self.read(link, TIME, TIME_LEN).await?), 17))
     }
 
     /// Sets the clock of `unit`, which may be the broadcast address, and gives the time that was sent.

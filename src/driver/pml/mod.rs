@@ -1,9 +1,15 @@
 //! What the 3710 ACM and its two relatives, the 4700 and the PM172, have in common.
 
 pub mod command;
+pub mod events;
+pub mod history;
 pub mod layout;
 pub mod lrc;
 pub mod menu;
+pub mod setup;
+pub mod sheet;
+#[cfg(test)]
+pub mod tests;
 pub mod time;
 pub mod view;
 

@@ -35,8 +35,8 @@ pub fn read(view: View, at: usize) -> Option<DateTime> {
     with_year(*year, <[u8; 5]>::try_from(rest).ok()?.map(i64::from))
 }
 
-pub fn reading(view: View, at: usize) -> Result<ClockReading, Error> {
-    let local = read(view, at).ok_or_else(|| Error::Invalid("the clock shows no valid date".into()))?;
+pub fn reading(local: Option<DateTime>) -> Result<ClockReading, Error> {
+    let local = local.ok_or_else(|| Error::Invalid("the clock shows no valid date".into()))?;
     Ok(ClockReading { local, resolution: Duration::from_secs(1) })
 }
 

@@ -1,15 +1,21 @@
 //! The SATEC PM172, over PML-DTE.
 
+mod explain;
 mod infer;
 mod packets;
+mod setup;
+#[cfg(test)]
+mod tests;
 mod wire;
 
 use self::packets::{CLOCK_AT, DTE_DEMAND, DTE_REAL_TIME, LONG, MODEL_E, SHORT, STATUS};
 use self::wire::{MODE_AT, Unit, view};
 use super::pml::layout::{Packet, Scene, Traits};
 use super::pml::menu::Menu;
+use super::pml::setup::Wide;
 use super::pml::view::View;
 use super::pml::{self, command, time};
+use super::setup::{Raw, Section};
 use super::{
     ClockReading, Cost, DriverConfig, Error, Identity, Link, MeterDriver, Poll, Protocol, Setting, Verdict,
     async_trait,
@@ -25,8 +31,8 @@ pub static PROTOCOL: Protocol = Protocol {
     password: false,
     settings: &[PACKET, MODEL],
     build: |config| Ok(Box::new(Pm172::new(config)?)),
-    advise: |_| Vec::new(),
-    explain: |_, _| None,
+    advise,
+    explain: explain::explain,
     notice: None,
 };
 
@@ -49,6 +55,12 @@ const RELAYS: u8 = 2;
 static LONG_MENU: &[&Packet] = &[&LONG, &SHORT, &STATUS];
 static SHORT_MENU: &[&Packet] = &[&SHORT, &STATUS];
 static DTE_MENU: &[&Packet] = &[&DTE_REAL_TIME, &DTE_DEMAND, &STATUS];
+
+fn advise(config: &DriverConfig) -> Vec<String> {
+    let advice = "the 12-bit packets do not show a change of PT or CT ratio, so after one the values keep the old \
+                  ratio until the setup is next read, up to a few minutes. The long and short packets are exact";
+    config.is(PACKET.key, "dte").then(|| advice.to_owned()).into_iter().collect()
+}
 
 struct Pm172 {
     unit: Unit,
@@ -205,10 +217,18 @@ impl MeterDriver for Pm172 {
 
     /// Read Time is kept for `ping`, and the short packet has the same clock.
     async fn read_clock(&mut self, link: &mut Link) -> Result<ClockReading, Error> {
-        time::reading(view(&self.unit.read(link, SHORT.kind, SHORT.len).await?), CLOCK_AT)
+        time::reading(time::read(view(&self.unit.read(link, SHORT.kind, SHORT.len).await?), CLOCK_AT))
     }
 
     async fn write_clock(&mut self, link: &mut Link) -> Result<(), Error> {
         self.unit.set_time(link, &self.zone).await
+    }
+
+    fn setup_sections(&self) -> Vec<Section> {
+        vec![pml::setup::section("basic", setup::BASIC)]
+    }
+
+    async fn read_setup(&mut self, link: &mut Link, section: &Section) -> Result<Vec<Raw>, Error> {
+        Wide::Binary.read(view(&self.unit.read(link, wire::READ_SETUP, wire::SETUP_LEN).await?), section)
     }
 }

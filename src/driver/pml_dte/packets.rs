@@ -10,10 +10,9 @@ pub const MODEL_E: Traits = OWN;
 /// In delta, the 12-bit packet has the totals in the place of phase 1.
 pub const DELTA: Traits = OWN << 1;
 
-/// The 12-bit scales give no limit for primary values, so these are 690 V through a PT of the highest ratio,
-/// twice the highest CT primary, and their product.
+// The manual's only limits are the 12-bit scales, which a meter on 277 V exceeds. These are beyond any rating.
 const VOLTS: Code = Code::Binary(4, 0, 10_000_000, 0);
-const AMPS: Code = Code::Binary(4, 0, 20_000, 0);
+const AMPS: Code = Code::Binary(4, 0, 100_000, 0);
 const POWER: Code = Code::Binary(4, -200_000_000, 200_000_000, 0);
 const KVA: Code = Code::Binary(4, 0, 200_000_000, 0);
 const NEUTRAL: Code = Code::Binary(2, 0, 60_000, 0);

@@ -1,8 +1,15 @@
 //! The Siemens 4700, over SEAbus.
 
+mod explain;
+mod logs;
 mod packets;
+mod setup;
+#[cfg(test)]
+mod tests;
+mod waveform;
 mod wire;
 
+use self::logs::{EVENTS, SNAPSHOTS, Walk};
 use self::packets::{
     FORWARD, LONG, LONG_ALARMS, MAXIMA, MINIMA, OLD_LONG_LEN, SHORT, SHORT_ALARMS, STATUS, TOTALS,
 };
@@ -10,10 +17,11 @@ use self::wire::{Unit, view};
 use super::pml::layout::{Packet, Scene, Traits};
 use super::pml::menu::Menu;
 use super::pml::view::View;
-use super::pml::{self, command, time};
+use super::pml::{self, command, history, time};
+use super::setup::{Raw, Section};
 use super::{
-    ClockReading, Cost, DriverConfig, Error, Identity, Link, MeterDriver, Poll, Protocol, Setting, Verdict,
-    async_trait,
+    ClockReading, Cost, DriverConfig, Error, Identity, Link, LogBatch, MeterDriver, Poll, Protocol, Setting,
+    Verdict, Waveform, async_trait,
 };
 use crate::model::{Action, Decimal, MeterZone, MetricSet, Reset, Sample};
 
@@ -27,7 +35,7 @@ pub static PROTOCOL: Protocol = Protocol {
     settings: &[pml::PACKET, RELAY_COMMAND],
     build: |config| Ok(Box::new(Siemens4700::new(config)?)),
     advise,
-    explain: |_, _| None,
+    explain: explain::explain,
     notice: None,
 };
 
@@ -41,8 +49,6 @@ const DEVICE_TYPE: i64 = 4700;
 /// The firmware that split the energies into forward and reverse, and gave each relay a mode.
 const NEW_FIRMWARE: i64 = 0x2304;
 const RELAYS: u8 = 3;
-const EVENTS: &str = "events";
-const SNAPSHOTS: &str = "snapshots";
 
 static LONG_MENU: &[&Packet] = &[&LONG, &SHORT, &MINIMA, &MAXIMA];
 static SHORT_MENU: &[&Packet] = &[&SHORT, &MINIMA, &MAXIMA];
@@ -71,6 +77,8 @@ struct Siemens4700 {
     /// The event counter and the new-snapshot flag at the last poll.
     logged_at: Option<i64>,
     snapshot_flag: bool,
+    events: Walk,
+    snapshots: Walk,
 }
 
 impl Siemens4700 {
@@ -86,6 +94,8 @@ impl Siemens4700 {
             checked_at: None,
             logged_at: None,
             snapshot_flag: false,
+            events: Walk::default(),
+            snapshots: Walk::default(),
         })
     }
 
@@ -113,11 +123,11 @@ impl Siemens4700 {
         let (counter, flag) = (data.unsigned(at + 4, 1), data.bit(at + 3, 5) == Some(true));
         poll.recheck |= counter != self.checked_at;
         if std::mem::replace(&mut self.logged_at, counter) != counter {
-            poll.grown_logs.push(EVENTS.into());
+            poll.grown_logs.push(EVENTS.name.into());
         }
         // The manual does not say what lowers the flag, so only its rise counts.
         if !std::mem::replace(&mut self.snapshot_flag, flag) && flag {
-            poll.grown_logs.push(SNAPSHOTS.into());
+            poll.grown_logs.push(SNAPSHOTS.name.into());
         }
     }
 }
@@ -218,7 +228,7 @@ impl MeterDriver for Siemens4700 {
                 Ok(command::counter_cleared(&self.samples(link, &SHORT).await?))
             }
             Action::Reset(Reset::MinMax) => {
-                let clock = Some(self.read_clock(link).await?.local);
+                let clock = self.unit.read_time(link).await?;
                 let (scene, mut samples) = (Scene { clock, ..self.scene() }, Vec::new());
                 for packet in [&MINIMA, &MAXIMA] {
                     packet.decode(view(&self.unit.read_packet(link, packet).await?), &scene, &mut samples);
@@ -230,10 +240,57 @@ impl MeterDriver for Siemens4700 {
     }
 
     async fn read_clock(&mut self, link: &mut Link) -> Result<ClockReading, Error> {
-        time::reading(view(&self.unit.read_fixed(link, wire::READ_TIME, &[], 0x0D).await?), 0x08)
+        time::reading(self.unit.read_time(link).await?)
     }
 
     async fn write_clock(&mut self, link: &mut Link) -> Result<(), Error> {
         self.unit.set_time(link, &self.zone).await
+    }
+
+    fn logs(&self) -> Vec<String> {
+        vec![EVENTS.name.into(), SNAPSHOTS.name.into()]
+    }
+
+    async fn read_log(
+        &mut self,
+        link: &mut Link,
+        log: &str,
+        cursor: Option<&str>,
+    ) -> Result<LogBatch, Error> {
+        if log == EVENTS.name {
+            if let Some(news) = self.events.advance(&EVENTS, self.unit, link, cursor).await? {
+                return logs::DIALECT.batch(&std::mem::take(&mut self.events).history, news, &self.zone);
+            }
+        } else if log != SNAPSHOTS.name {
+            return Err(history::no_such_log(log));
+        } else if let Some(news) = self.snapshots.advance(&SNAPSHOTS, self.unit, link, cursor).await? {
+            let clock = if news.count > 0 { self.unit.read_time(link).await? } else { None };
+            // The flag may fall with this read and rise again before the next poll.
+            self.snapshot_flag &= news.count == 0;
+            let history = std::mem::take(&mut self.snapshots).history;
+            return logs::snapshots(&history, news, &self.scene(), clock);
+        }
+        Ok(history::unfinished(cursor))
+    }
+
+    async fn waveform(&mut self, link: &mut Link, channel: &str) -> Result<Waveform, Error> {
+        waveform::capture(self.unit, link, self.menu.traits(), channel).await
+    }
+
+    fn setup_sections(&self) -> Vec<Section> {
+        setup::sections(self.menu.traits())
+    }
+
+    async fn read_setup(&mut self, link: &mut Link, section: &Section) -> Result<Vec<Raw>, Error> {
+        setup::read(self.unit, link, section).await
+    }
+
+    async fn write_setup(
+        &mut self,
+        link: &mut Link,
+        section: &Section,
+        new: &[(usize, Raw)],
+    ) -> Result<(), Error> {
+        setup::write(self.unit, link, section, new).await
     }
 }

@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use jiff::civil::DateTime;
+
 use super::packets::{LONG, OLD_LONG_LEN};
 use crate::driver::pml::layout::Packet;
 use crate::driver::pml::view::View;
@@ -93,6 +95,11 @@ impl Unit {
     pub async fn read_setup(self, link: &mut Link) -> Result<Vec<u8>, Error> {
         let [_, longest] = SETUP_LENS;
         self.read(link, READ_SETUP, &[], longest, |len| SETUP_LENS.contains(&len)).await
+    }
+
+    /// What the clock shows, if that is a date.
+    pub async fn read_time(self, link: &mut Link) -> Result<Option<DateTime>, Error> {
+        Ok(time::read(view(&self.read_fixed(link, READ_TIME, &[], 0x0D).await?), 0x08))
     }
 
     pub async fn write(self, link: &mut Link, kind: u8, body: &[u8]) -> Result<(), Error> {

@@ -1,0 +1,132 @@
+//! The 4700's event and snapshot logs, read by index so that no pointer in the meter moves.
+
+use jiff::civil::DateTime;
+
+use super::packets::{SNAPSHOT, unpack};
+use super::wire::{self, Unit, view};
+use crate::driver::pml::events::{self, Dialect};
+use crate::driver::pml::history::{History, News};
+use crate::driver::pml::layout::Scene;
+use crate::driver::pml::time::Calendar;
+use crate::driver::pml::view::View;
+use crate::driver::{Error, Link, LogBatch, LogRecord};
+use crate::model::Reading;
+
+pub const DIALECT: Dialect = Dialect { unpack, value: |record| record.signed(8, 4), operated: false };
+
+/// Where a reply's records start.
+pub const RECORDS_AT: usize = 0x0E;
+const PAGES_AT_A_TIME: usize = 3;
+
+#[derive(Debug)]
+pub struct Log {
+    pub name: &'static str,
+    kind: u8,
+    /// The unused bytes before a request's index.
+    padding: &'static [u8],
+    record_len: usize,
+    per_page: usize,
+    capacity: usize,
+}
+
+pub const EVENTS: Log = Log {
+    name: events::LOG,
+    kind: wire::READ_EVENTS,
+    padding: &[0],
+    record_len: events::RECORD_LEN,
+    per_page: 19,
+    capacity: events::CAPACITY,
+};
+
+pub const SNAPSHOTS: Log = Log {
+    name: "snapshots",
+    kind: wire::READ_SNAPSHOTS,
+    padding: &[0, 0],
+    record_len: SNAPSHOT.len,
+    per_page: 4,
+    capacity: 100,
+};
+
+impl Log {
+    async fn page(&self, unit: Unit, link: &mut Link, index: usize) -> Result<Vec<Vec<u8>>, Error> {
+        let (body, header) = ([self.padding, &[index as u8, 0]].concat(), RECORDS_AT - 1);
+        let longest = header + self.per_page * self.record_len;
+        let data =
+            unit.read(link, self.kind, &body, longest, |len| (header..=longest).contains(&len)).await?;
+        let count = view(&data).unsigned(0x0C, 2).unwrap_or_default() as usize;
+        let records = view(&data).bytes(RECORDS_AT, count * self.record_len);
+        let records =
+            records.ok_or_else(|| Error::Invalid(format!("it is too short for {count} records")))?;
+        Ok(records.chunks(self.record_len).map(<[u8]>::to_vec).collect())
+    }
+}
+
+/// A way back through a log, kept between calls.
+///
+/// Each new record pushes the others to a higher index. So every page starts with a record that we hold, and
+/// where it is among ours tells how far they have moved.
+#[derive(Debug, Default)]
+pub struct Walk {
+    pub history: History,
+    /// The index of the oldest record that we hold.
+    next: usize,
+}
+
+impl Walk {
+    /// Reads a few more pages, and says what is new if that is then known.
+    pub async fn advance(
+        &mut self,
+        log: &Log,
+        unit: Unit,
+        link: &mut Link,
+        cursor: Option<&str>,
+    ) -> Result<Option<News>, Error> {
+        let fresh = || Self { history: History::after(cursor), next: 0 };
+        if self.history.records.is_empty() || !self.history.follows_same_cursor(&fresh().history) {
+            *self = fresh();
+        }
+        for _ in 0..PAGES_AT_A_TIME {
+            if self.history.news().is_some() {
+                break;
+            }
+            if !self.join(log, &log.page(unit, link, self.next).await?) {
+                *self = fresh();
+            }
+        }
+        Ok(self.history.news())
+    }
+
+    /// Adds the page at `next`, unless the log was cleared or has moved on past all that we hold.
+    fn join(&mut self, log: &Log, page: &[Vec<u8>]) -> bool {
+        let History { records, complete, full, .. } = &mut self.history;
+        let continues = |at: &usize| records.iter().skip(*at).zip(page).all(|(ours, theirs)| ours == theirs);
+        let at = match (0..records.len()).rev().find(continues) {
+            None if records.is_empty() => 0,
+            Some(at) if !page.is_empty() => at,
+            _ => return false,
+        };
+        records.extend(page.iter().skip(records.len() - at).cloned());
+        *full = self.next + page.len() >= log.capacity;
+        *complete = *full || page.len() < log.per_page;
+        self.next = (self.next + records.len() - at).saturating_sub(1).min(log.capacity - 1);
+        true
+    }
+}
+
+/// A snapshot has no year: the newest takes its year from `clock`, and each other from the one after it.
+pub fn snapshots(
+    history: &History,
+    news: News,
+    scene: &Scene,
+    clock: Option<DateTime>,
+) -> Result<LogBatch, Error> {
+    let mut calendar = Calendar::new(scene.zone, clock);
+    history.batch(
+        news,
+        scene.zone,
+        |data| calendar.step_back(unpack(View { data, first: 0 }.unsigned(0, 4)?)),
+        |data, time| {
+            LogRecord::Reading(Reading { time, samples: SNAPSHOT.samples(View { data, first: 0 }, scene) })
+        },
+    )
+}

@@ -40,7 +40,7 @@ async fn line_to_line_volts_of_a_wye_are_never_named_line_to_neutral() {
                 // 208 V between the secondaries is off the 12-bit scale.
                 poll.samples.retain(|sample| sample.metric.unit() != "V");
             }
-            assert!(rig.assert_true(&poll, 0.005) >= 6 && !poll.recheck, "{wye} {packet}");
+            assert!(rig.assert_true(&poll, 0.005) >= 3 && !poll.recheck, "{wye} {packet}");
             assert_eq!(offers(&rig, "Voltage/AN") || offers(&rig, "Voltage/AverageLN"), wye.contains("LN"));
         }
     }

@@ -32,7 +32,7 @@ export function trend({ name, points }) {
   const paths = [h("path.area", { d: area }), h("path.line", { d: line })];
   return [
     h("svg.trend", { ...frame, "aria-label": `${name}: ${extent}` }, paths),
-    h("p.axis", null, h("span", null, ago(span)), h("span", null, extent)),
+    h("p.axis", null, h("span", null, ago(span)), h("span", null, `range ${extent}`)),
   ];
 }
 

@@ -8,6 +8,7 @@ import { activity, badge, card, condition, empty, live, meterLink, notice, table
 const ROWS = 50;
 /** Seconds that a record may wait before the backlog counts as one. */
 const LATE = 30;
+const QUALIFIERS = { "Voltage/AN": "A-N", "Voltage/AB": "A-B", "Current/A": "phase A", "ActivePower/Total": "total" };
 
 function tile(title, tone, figure, ...lines) {
   const details = lines.filter(Boolean).map((line) => h("p", null, line));
@@ -42,10 +43,11 @@ function censusTile(title, items, wellWord, ...lines) {
   return tile(title, items[0]?.tone ?? "idle", figure, others, ...lines);
 }
 
-function lineCondition(line) {
+function lineCondition(line, silent) {
   if (line.error) return { tone: "bad", word: "Down", rank: 0 };
-  if (line.slowdown >= 1.1) return { tone: "warn", word: "Overloaded", rank: 1 };
-  return { tone: "good", word: "Open", rank: 2 };
+  if (silent.has(line.name)) return { tone: "bad", word: "Unanswered", rank: 1 };
+  if (line.slowdown >= 1.1) return { tone: "warn", word: "Overloaded", rank: 2 };
+  return { tone: "good", word: "Healthy", rank: 3 };
 }
 
 const byName = new Intl.Collator([], { numeric: true }).compare;
@@ -55,10 +57,9 @@ const sickFirst = (items, judge) =>
 const percent = (share) => `${number(share * 100)}%`;
 
 function meterRow(meter) {
-  const cell = (value, column) => {
-    // The first column holds either of two voltages, so it says which.
-    const which = value && column === 0 && h("small", null, value.name.split("/")[1]);
-    return h("td.number", null, value ? live(value) : h("span.muted", null, "–"), which);
+  const cell = (value) => {
+    if (!value) return h("td.number.muted", null, "–");
+    return h("td.number", null, live(value), h("small", null, QUALIFIERS[value.name] ?? "\u00a0"));
   };
   const since = meter.state === "offline" && h("small", null, `Went down ${ago(meter.since)}`);
   return h(
@@ -105,13 +106,15 @@ function list(title, aside, columns, items, row, view) {
 const numeric = (...titles) => titles.map((title) => [title, "number"]);
 const METER_COLUMNS = [
   ...["Meter", "State", ["Line", "wide"]],
-  ...numeric("Voltage", "Current A", "Power", "Frequency", "Errors"),
+  ...numeric("Voltage", "Current", "Power", "Frequency", "Errors"),
 ];
 const LINE_COLUMNS = ["Line", "State", "Load", ...numeric("Requests", "Errors")];
 
 export function overview(status, view) {
   const meters = sickFirst(status.meters, condition);
-  const lines = sickFirst(status.lines, lineCondition);
+  const silent = new Set(meters.map((meter) => meter.bus));
+  for (const meter of meters) if (meter.state !== "offline") silent.delete(meter.bus);
+  const lines = sickFirst(status.lines, (line) => lineCondition(line, silent));
   const busiest = lines.length > 0 && `Highest load ${percent(Math.max(...lines.map((line) => line.load)))}`;
   const ages = meters.flatMap((meter) => meter.headlines.filter(Boolean).map((value) => value.age));
   const oldest = ages.length > 0 && `Oldest value ${duration(Math.ceil(Math.max(1, ...ages)))} old`;

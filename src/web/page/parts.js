@@ -45,7 +45,7 @@ const COMMAND_TONES = { confirmed: "good", unconfirmed: "warn", refused: "bad", 
 /** Recent events beside recent commands. `named` says whose each is. */
 export function activity({ events, commands }, named) {
   const entry = (item, text, ...rest) => {
-    const whose = named && item.meter !== "" && [meterLink(item.meter), " "];
+    const whose = named && item.meter !== "" && [meterLink(item.meter), ": "];
     const time = h("time", { datetime: item.time }, moment(item.time));
     return h("li", null, time, h("div", null, whose, text), rest);
   };

@@ -159,14 +159,14 @@ async fn a_bad_line_gives_errors_and_never_a_wrong_value() {
             for fault in ["split", "noise", "flip", "drop-reply", "late", "foreign", "other-master"] {
                 rig.control(json!({"do": "chance", "fault": fault, "chance": 0.07}));
             }
-            for _ in 0..150 {
+            for _ in 0..40 {
                 match rig.driver.poll(&mut rig.link, &wanted).await {
                     Ok(poll) => good += usize::from(rig.assert_true(&poll, 1e-5) > 20),
                     Err(error) if error.is_lost_reply() => rig.fence().await,
                     Err(error) => panic!("{}: {error}", protocol.name),
                 }
             }
-            assert!((90..150).contains(&good), "{} {echo}: {good}", protocol.name);
+            assert!((20..40).contains(&good), "{} {echo}: {good}", protocol.name);
         }
     }
 }

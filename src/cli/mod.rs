@@ -1,9 +1,11 @@
 //! The command line: a file for each subcommand.
 
 mod check;
+mod completions;
 mod decode;
 mod health;
 mod logs;
+mod man;
 mod metrics;
 mod read;
 mod scan;
@@ -38,6 +40,10 @@ enum Cli {
     /// Capture one cycle of a voltage or current
     Waveform(waveform::Args),
     Simulate(Box<simulate::Args>),
+    /// Print a tab-completion script for a shell
+    Completions(completions::Args),
+    /// Write the manual pages
+    Man(man::Args),
 }
 
 impl Cli {
@@ -53,6 +59,8 @@ impl Cli {
             Self::Logs(args) => logs::run(args).await,
             Self::Waveform(args) => waveform::run(args).await,
             Self::Simulate(args) => simulate::run(*args).await,
+            Self::Completions(args) => completions::run(args).await,
+            Self::Man(args) => man::run(args).await,
         }
     }
 }

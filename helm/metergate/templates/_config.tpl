@@ -1,0 +1,43 @@
+{{/* Each machine's whole configuration, by the machine's name, as JSON. */}}
+{{- define "metergate.configs" -}}
+{{- $nodes := .Values.fleet.nodes -}}
+{{- if .Values.fleet.enabled -}}
+  {{- if .Values.nodeName }}{{ fail "nodeName does not apply with fleet.enabled: list the machine in fleet.nodes" }}{{ end -}}
+  {{- if not $nodes }}{{ fail "fleet.nodes must list each labelled machine" }}{{ end -}}
+{{- else -}}
+  {{- if $nodes }}{{ fail "fleet.nodes needs fleet.enabled" }}{{ end -}}
+  {{- $nodes = dict (required "set nodeName to the machine that the meters are wired to" .Values.nodeName) dict -}}
+{{- end -}}
+{{- $configs := dict -}}
+{{- range $machine, $own := $nodes -}}
+  {{- $base := dict "node" (dict "id" $machine "data_dir" "/var/lib/metergate") "http" (dict "listen" "0.0.0.0:9480") -}}
+  {{- $config := mergeOverwrite $base (deepCopy $.Values.config) (deepCopy $own) -}}
+  {{- $_ := required (printf "%s: config.node.group is required" $machine) $config.node.group -}}
+  {{- $_ := required (printf "%s: config.mqtt.url is required" $machine) (dig "mqtt" "url" "" $config) -}}
+  {{- range $section := append (values ($config.meters | default dict)) $config.mqtt -}}
+    {{- if hasKey $section "password" -}}
+      {{- fail (printf "%s: a password would be stored in a ConfigMap: use `secrets` and password_file" $machine) -}}
+    {{- end -}}
+  {{- end -}}
+  {{- range $name, $bus := $config.buses -}}
+    {{- $port := required (printf "%s: bus %s needs a port" $machine $name) $bus.port | toString | trim -}}
+    {{- if not (contains "://" $port) -}}
+      {{- if $.Values.serial.privilegedHostPath -}}
+        {{- $_ := set $bus "port" (regexReplaceAll "^/dev/" $port "/host/dev/") -}}
+      {{- else if not $.Values.serial.resources -}}
+        {{- fail (printf "%s: %s needs serial.resources or serial.privilegedHostPath" $machine $port) -}}
+      {{- end -}}
+    {{- end -}}
+  {{- end -}}
+  {{- $_ := set $configs $machine $config -}}
+{{- end -}}
+{{- toJson $configs -}}
+{{- end -}}
+
+{{/* The data of a ConfigMap, with a file for each machine. */}}
+{{- define "metergate.files" -}}
+{{- range $machine, $config := include "metergate.configs" . | fromJson }}
+{{ $machine }}.yaml: |
+  {{- toYaml $config | nindent 2 }}
+{{- end }}
+{{- end -}}

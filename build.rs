@@ -11,7 +11,7 @@ const CATALOGUE: &str = "src/model/catalogue";
 fn main() -> Result<(), Box<dyn Error>> {
     println!("cargo::rerun-if-changed=proto");
     println!("cargo::rerun-if-changed={CATALOGUE}");
-    let schemas = protox::compile(["sparkplug_b.proto", "metergate/v1/metergate.proto"], ["proto"])?;
+    let schemas = protox::compile(["sparkplug_b.proto", "metergate/v1/spool.proto"], ["proto"])?;
     prost_build::Config::new().compile_fds(schemas)?;
     fs::write(PathBuf::from(env::var("OUT_DIR")?).join("catalogue.rs"), catalogue()?)?;
     Ok(())

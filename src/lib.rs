@@ -9,7 +9,9 @@ mod config;
 pub mod driver;
 mod link;
 pub mod model;
+mod mqtt;
 mod sim;
+mod spool;
 mod status;
 #[cfg(test)]
 mod testing;

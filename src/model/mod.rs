@@ -3,8 +3,10 @@
 mod command;
 mod metric;
 mod reading;
+mod report;
 mod secret;
 mod value;
+pub(crate) mod wire;
 mod zone;
 
 pub use command::{Action, RelayAction, Reset};
@@ -12,6 +14,8 @@ pub(crate) use command::{Command, CommandResult, CommandStatus, Order, Step};
 pub use metric::{Extreme, Group, Kind, Metric, MetricSet};
 pub(crate) use reading::AgentEvent;
 pub use reading::{Event, Reading, Sample};
+pub(crate) use report::{Birth, Name, Origin, Record, Report};
 pub use secret::Secret;
 pub use value::{Decimal, Value};
 pub use zone::MeterZone;
+pub(crate) use zone::is_plausible;

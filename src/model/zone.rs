@@ -4,6 +4,11 @@ use jiff::civil::DateTime;
 use jiff::tz::TimeZone;
 use jiff::{SignedDuration, Timestamp};
 
+/// Whether the host's clock can be right: a PC with a flat battery starts in 1970, or at its firmware's date.
+pub(crate) fn is_plausible(now: Timestamp) -> bool {
+    (2026..2100).contains(&TimeZone::UTC.to_datetime(now).year())
+}
+
 /// The time zone of a meter's clock.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct MeterZone(TimeZone);

@@ -1,0 +1,57 @@
+//! What the buses and the command path tell the uplink.
+
+use std::sync::Arc;
+
+use jiff::Timestamp;
+
+use super::{Action, CommandResult, Event, MetricSet, Reading, Sample};
+
+/// A meter's name. The node's own is empty.
+pub type Name = Arc<str>;
+
+/// The way that a command came, and so the way that its result goes.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Origin {
+    /// The plain command topic.
+    Topic,
+    /// A DCMD or NCMD.
+    Sparkplug,
+}
+
+/// What is spooled until the broker has it.
+#[derive(Debug, Clone, PartialEq)]
+pub enum Record {
+    /// Its samples are in order of id.
+    Reading(Arc<Reading>),
+    /// With an id by which a consumer knows a second delivery.
+    Event(String, Event),
+    Result(Origin, Box<CommandResult>),
+}
+
+impl Record {
+    /// An event that was not read from a log, and so cannot be read twice.
+    pub fn event(event: Event) -> Self {
+        Self::Event(format!("{:016x}", fastrand::u64(..)), event)
+    }
+}
+
+/// A meter that has answered, as it is now set up.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Birth {
+    /// What will be polled.
+    pub metrics: MetricSet,
+    pub properties: Vec<Sample>,
+    pub actions: Vec<Action>,
+    /// The first values, which also follow as records.
+    pub readings: Vec<Arc<Reading>>,
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub enum Report {
+    Online(Box<Birth>),
+    /// Since when, and why.
+    Offline(Timestamp, String),
+    Record(Record),
+    /// Records from a meter's log, and the cursor after them. They are stored together, and published after.
+    Log { key: String, cursor: String, records: Vec<Record> },
+}

@@ -1,0 +1,152 @@
+//! What the broker has not yet confirmed, the log cursors and bdSeq, kept in SQLite.
+//!
+//! Records are gathered into blocks, which a thread of its own commits about once a second. Nothing that the
+//! uplink calls here waits for the disk.
+
+mod block;
+mod directory;
+mod store;
+#[cfg(test)]
+mod tests;
+mod writer;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::thread::JoinHandle;
+
+use jiff::Timestamp;
+use tokio::sync::{mpsc, oneshot};
+
+use self::block::{Block, Class};
+pub use self::block::{BlockId, Fetched};
+pub use self::directory::{DataDir, open_database, set_aside};
+pub use self::writer::Limits;
+use self::writer::{Fetch, Inbox, Writer};
+use crate::model::{Name, Record, Report};
+use crate::status::{Shared, SpoolStatus};
+
+/// Names one born connection to a broker. Its live blocks carry it, which keeps them out of its backlog.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Epoch(BlockId);
+
+pub struct Spool {
+    inbox: Arc<Inbox>,
+    thread: Option<JoinHandle<()>>,
+    /// One for each class, live and not.
+    open: Vec<Block>,
+    next_id: BlockId,
+    /// Small values by key, as they will be after the next commit.
+    state: BTreeMap<String, String>,
+    changed: BTreeMap<String, String>,
+    confirmed: Vec<BlockId>,
+}
+
+impl Spool {
+    /// Opens the spool. It cannot fail: without a usable file it works in memory, and reports that as an event.
+    pub fn open(
+        directory: &DataDir,
+        limits: Limits,
+        status: Shared<SpoolStatus>,
+        reports: mpsc::Sender<(Name, Report)>,
+    ) -> std::io::Result<Self> {
+        let mut writer = Writer::new(directory.file("spool.db"), limits, status, reports);
+        let (last_id, state) = writer.recover();
+        let inbox = Arc::new(Inbox::default());
+        let shared = inbox.clone();
+        let thread = std::thread::Builder::new().name("spool".into()).spawn(move || writer.run(&shared))?;
+        // Starting from the time keeps ids clear of those in a file that cannot be read just now.
+        let next_id = (last_id + 1).max(Timestamp::now().as_microsecond());
+        let (open, changed, confirmed) = Default::default();
+        Ok(Self { inbox, thread: Some(thread), open, next_id, state, changed, confirmed })
+    }
+
+    /// Adds a record that is being published `live`, or else is backlog. Returns the block that it is in.
+    pub fn add(&mut self, meter: &str, record: &Record, live: Option<Epoch>) -> BlockId {
+        let class = Class::of(record);
+        if let Some(block) = self.open.iter_mut().find(|block| block.class == class && block.live == live) {
+            block.push(meter, record);
+            return block.id;
+        }
+        let mut block = Block::new(self.next_id, class, live);
+        block.push(meter, record);
+        self.open.push(block);
+        self.next_id += 1;
+        self.next_id - 1
+    }
+
+    pub fn get(&self, key: &str) -> Option<&str> {
+        self.state.get(key).map(String::as_str)
+    }
+
+    /// Every stored value.
+    pub fn state(&self) -> &BTreeMap<String, String> {
+        &self.state
+    }
+
+    /// Stores a value, in the same commit as the records added so far.
+    pub fn set(&mut self, key: &str, value: String) {
+        if self.get(key) != Some(&value) {
+            self.state.insert(key.to_owned(), value.clone());
+            self.changed.insert(key.to_owned(), value);
+        }
+    }
+
+    /// The broker has all of this sealed block.
+    pub fn confirm(&mut self, id: BlockId) {
+        self.confirmed.push(id);
+    }
+
+    /// Whether more records may yet join this block.
+    pub fn is_open(&self, id: BlockId) -> bool {
+        self.open.iter().any(|block| block.id == id)
+    }
+
+    /// Closes the open blocks and has them committed. Returns whether any of them is backlog.
+    pub fn seal(&mut self) -> bool {
+        let backlog = self.open.iter().any(|block| block.live.is_none());
+        if !(self.open.is_empty() && self.changed.is_empty() && self.confirmed.is_empty()) {
+            self.inbox.post(|mail| {
+                mail.batch.add(self.open.drain(..));
+                mail.batch.state.append(&mut self.changed);
+                mail.batch.confirmed.append(&mut self.confirmed);
+            });
+        }
+        backlog
+    }
+
+    /// Seals, and signals once the commit has been tried.
+    pub fn sync(&mut self) -> oneshot::Receiver<()> {
+        self.seal();
+        let (done, signal) = oneshot::channel();
+        self.inbox.post(|mail| mail.waiting.push(done));
+        signal
+    }
+
+    /// Starts a connection's epoch. All that is unconfirmed becomes its backlog, and with `rewind` so does the
+    /// replay window.
+    pub fn begin(&mut self, rewind: bool) -> Epoch {
+        self.seal();
+        if rewind {
+            self.inbox.post(|mail| mail.rewind = true);
+        }
+        Epoch(self.next_id)
+    }
+
+    /// Asks for the next sealed blocks of backlog after `after`.
+    pub fn fetch(&self, epoch: Epoch, after: BlockId) -> oneshot::Receiver<Fetched> {
+        let (reply, fetched) = oneshot::channel();
+        self.inbox.post(|mail| mail.fetch = Some(Fetch { epoch, after, reply }));
+        fetched
+    }
+}
+
+impl Drop for Spool {
+    /// Waits for the last commit.
+    fn drop(&mut self) {
+        self.seal();
+        self.inbox.post(|mail| mail.stop = true);
+        if let Some(thread) = self.thread.take() {
+            let _ = thread.join();
+        }
+    }
+}

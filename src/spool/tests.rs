@@ -1,0 +1,155 @@
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::*;
+use crate::metric;
+use crate::model::{AgentEvent, Reading, Sample, Value};
+
+struct Opened {
+    spool: Spool,
+    status: Shared<SpoolStatus>,
+    reports: mpsc::Receiver<(Name, Report)>,
+    _directory: DataDir,
+}
+
+fn open_with(path: &Path, max_size: u64, replay_window: Duration) -> Opened {
+    let (directory, status) = (DataDir::claim(path).unwrap(), Shared::default());
+    let (sender, reports) = mpsc::channel(16);
+    let spool = Spool::open(&directory, Limits { max_size, replay_window }, status.clone(), sender).unwrap();
+    Opened { spool, status, reports, _directory: directory }
+}
+
+fn open(path: &Path) -> Opened {
+    open_with(path, 1 << 30, Duration::ZERO)
+}
+
+fn reading(number: i64) -> Record {
+    let samples = vec![Sample::new(metric!("Counter/1"), Value::integer(number))];
+    Record::Reading(Arc::new(Reading { time: Timestamp::from_second(1_772_366_400 + number).unwrap(), samples }))
+}
+
+fn backlog(spool: &mut Spool, rewind: bool) -> Vec<Record> {
+    let (epoch, mut after, mut records) = (spool.begin(rewind), 0, Vec::new());
+    loop {
+        let fetched = spool.fetch(epoch, after).blocking_recv().unwrap();
+        records.extend(fetched.blocks.into_iter().flat_map(|(_, records)| records).map(|(_, record)| record));
+        after = fetched.after;
+        if !fetched.more {
+            return records;
+        }
+    }
+}
+
+fn trouble(opened: &mut Opened) -> String {
+    match opened.reports.try_recv().unwrap() {
+        (_, Report::Record(Record::Event(_, event))) => event.text,
+        other => panic!("{other:?}"),
+    }
+}
+
+#[test]
+fn a_restart_keeps_what_was_not_confirmed_and_its_cursor() {
+    let dir = tempfile::tempdir().unwrap();
+    let mut first = open(dir.path());
+    let epoch = first.spool.begin(false);
+    let confirmed = first.spool.add("m", &reading(1), Some(epoch));
+    first.spool.seal();
+    first.spool.add("m", &reading(2), Some(epoch));
+    first.spool.set("cursor", "17".into());
+    first.spool.confirm(confirmed);
+    first.spool.seal();
+    assert!(first.spool.fetch(epoch, 0).blocking_recv().unwrap().blocks.is_empty(), "live data is not backlog");
+    drop(first);
+
+    let mut second = open(dir.path());
+    assert_eq!(backlog(&mut second.spool, false), [reading(2)]);
+    assert_eq!(second.spool.get("cursor"), Some("17"));
+}
+
+#[test]
+fn the_replay_window_comes_back_only_when_asked_for() {
+    let dir = tempfile::tempdir().unwrap();
+    let mut opened = open_with(dir.path(), 1 << 30, Duration::from_secs(60));
+    let id = opened.spool.add("m", &reading(1), None);
+    opened.spool.seal();
+    opened.spool.confirm(id);
+    assert_eq!(backlog(&mut opened.spool, false), []);
+    assert_eq!(backlog(&mut opened.spool, true), [reading(1)]);
+}
+
+#[test]
+fn at_the_cap_the_oldest_readings_go_before_any_event_and_are_counted() {
+    let dir = tempfile::tempdir().unwrap();
+    let mut opened = open_with(dir.path(), 1 << 20, Duration::ZERO);
+    let event = Record::Event("1".into(), crate::model::Event { time: Timestamp::UNIX_EPOCH, ..AgentEvent::LogGap.now("") });
+    opened.spool.add("m", &event, None);
+    for number in 1..=50_000 {
+        opened.spool.add("m", &reading(number), None);
+        if number % 1000 == 0 {
+            opened.spool.sync().blocking_recv().unwrap();
+        }
+    }
+    let kept = backlog(&mut opened.spool, false);
+    let dropped = opened.status.lock().dropped_readings as i64;
+    assert!(dropped > 0);
+    assert_eq!(kept, [event].into_iter().chain((dropped + 1..=50_000).map(reading)).collect::<Vec<_>>());
+    assert!(trouble(&mut opened).contains("the spool is full"));
+    let size: u64 = std::fs::read_dir(dir.path()).unwrap().map(|file| file.unwrap().metadata().unwrap().len()).sum();
+    assert!(size < (1 << 20) + (64 << 10), "{size}");
+}
+
+#[test]
+fn a_corrupt_file_is_set_aside_and_reported() {
+    let dir = tempfile::tempdir().unwrap();
+    std::fs::write(dir.path().join("spool.db"), [0x55; 9000]).unwrap();
+    let mut opened = open(dir.path());
+    opened.spool.add("m", &reading(1), None);
+    assert_eq!(backlog(&mut opened.spool, false), [reading(1)]);
+    assert!(trouble(&mut opened).contains("set aside"));
+    assert_eq!(std::fs::read(dir.path().join("spool.db.corrupt-1")).unwrap(), [0x55; 9000]);
+}
+
+#[test]
+fn a_block_that_changed_on_disk_is_reported_and_never_published() {
+    let dir = tempfile::tempdir().unwrap();
+    let mut first = open(dir.path());
+    first.spool.add("feeder", &reading(1), None);
+    first.spool.seal();
+    first.spool.add("m", &reading(2), None);
+    drop(first);
+    let path = dir.path().join("spool.db");
+    let mut bytes = std::fs::read(&path).unwrap();
+    let at = bytes.windows(6).position(|window| window == b"feeder").unwrap();
+    bytes[at] ^= 1;
+    std::fs::write(&path, bytes).unwrap();
+
+    let mut second = open(dir.path());
+    assert_eq!(backlog(&mut second.spool, false), [reading(2)]);
+    assert!(trouble(&mut second).contains("1 spooled records were damaged"));
+}
+
+#[test]
+fn without_a_usable_disk_it_spools_in_memory_and_moves_in_when_it_can() {
+    let dir = tempfile::tempdir().unwrap();
+    std::fs::create_dir(dir.path().join("spool.db")).unwrap();
+    let mut opened = open(dir.path());
+    opened.spool.add("m", &reading(1), None);
+    assert_eq!(backlog(&mut opened.spool, false), [reading(1)]);
+    assert!(trouble(&mut opened).contains("spooling in memory"));
+
+    std::fs::remove_dir(dir.path().join("spool.db")).unwrap();
+    opened.spool.add("m", &reading(2), None);
+    drop(opened);
+    assert_eq!(backlog(&mut open(dir.path()).spool, false), [reading(1), reading(2)]);
+}
+
+#[test]
+fn a_directory_in_use_or_from_a_later_release_is_refused() {
+    let dir = tempfile::tempdir().unwrap();
+    let first = DataDir::claim(dir.path()).unwrap();
+    assert!(DataDir::claim(dir.path()).unwrap_err().to_string().contains("another metergate"));
+    drop(first);
+    std::fs::write(dir.path().join("FORMAT"), "2\n").unwrap();
+    assert!(DataDir::claim(dir.path()).unwrap_err().to_string().contains("later metergate"));
+}

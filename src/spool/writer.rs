@@ -1,0 +1,242 @@
+//! The thread that owns the spool's file, and carries on without it when it must.
+
+use std::collections::BTreeMap;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::path::PathBuf;
+use std::sync::{Condvar, Mutex, PoisonError};
+use std::time::{Duration, Instant};
+
+use tokio::sync::{mpsc, oneshot};
+
+use super::block::{self, Batch, BlockId, Dropped, Fetched};
+use super::store::Store;
+use super::{Epoch, set_aside};
+use crate::model::{AgentEvent, Name, Record, Report};
+use crate::status::{Shared, SpoolStatus};
+
+/// About how many stored bytes one fetch returns.
+const FETCH_SIZE: usize = 128 << 10;
+/// While records are being dropped, it is said this often.
+const DROP_NOTICE: Duration = Duration::from_secs(600);
+
+#[derive(Debug, Clone, Copy)]
+pub struct Limits {
+    pub max_size: u64,
+    /// How long confirmed blocks are kept.
+    pub replay_window: Duration,
+}
+
+pub struct Fetch {
+    pub epoch: Epoch,
+    pub after: BlockId,
+    pub reply: oneshot::Sender<Fetched>,
+}
+
+/// All that has been asked of the writer since it last looked. It is done in this order.
+#[derive(Default)]
+pub struct Mail {
+    pub batch: Batch,
+    pub waiting: Vec<oneshot::Sender<()>>,
+    pub rewind: bool,
+    pub fetch: Option<Fetch>,
+    pub stop: bool,
+}
+
+#[derive(Default)]
+pub struct Inbox {
+    mail: Mutex<Option<Mail>>,
+    posted: Condvar,
+}
+
+impl Inbox {
+    pub fn post(&self, write: impl FnOnce(&mut Mail)) {
+        write(self.mail.lock().unwrap_or_else(PoisonError::into_inner).get_or_insert_default());
+        self.posted.notify_one();
+    }
+
+    fn take(&self) -> Mail {
+        let mail = self.mail.lock().unwrap_or_else(PoisonError::into_inner);
+        let mail = self.posted.wait_while(mail, |mail| mail.is_none());
+        mail.unwrap_or_else(PoisonError::into_inner).take().unwrap_or_default()
+    }
+}
+
+pub struct Writer {
+    path: PathBuf,
+    limits: Limits,
+    store: Option<Store>,
+    /// What the disk has not taken yet.
+    unsaved: Batch,
+    /// Every stored value, to put into a new file.
+    state: BTreeMap<String, String>,
+    failing: bool,
+    dropped: Dropped,
+    /// What had been dropped when that was last said.
+    announced: Option<(Instant, Dropped)>,
+    status: Shared<SpoolStatus>,
+    reports: mpsc::Sender<(Name, Report)>,
+}
+
+impl Writer {
+    pub fn new(path: PathBuf, limits: Limits, status: Shared<SpoolStatus>, reports: mpsc::Sender<(Name, Report)>) -> Self {
+        *status.lock() = SpoolStatus { max_bytes: limits.max_size, ..SpoolStatus::default() };
+        let (unsaved, state, dropped) = Default::default();
+        Self { path, limits, store: None, unsaved, state, failing: false, dropped, announced: None, status, reports }
+    }
+
+    /// The highest block id in the file, and its stored values.
+    pub fn recover(&mut self) -> (BlockId, BTreeMap<String, String>) {
+        let (last, state) = self.with_store(|store, _| store.recover()).unwrap_or_default();
+        self.state.clone_from(&state);
+        (last, state)
+    }
+
+    pub fn run(mut self, inbox: &Inbox) {
+        loop {
+            let mail = inbox.take();
+            let stop = mail.stop;
+            if catch_unwind(AssertUnwindSafe(|| self.handle(mail))).is_err() {
+                self.store = None;
+                self.announce(AgentEvent::TaskRestarted, "the spool's writer panicked and was restarted".into());
+            }
+            if stop {
+                return;
+            }
+        }
+    }
+
+    fn handle(&mut self, mail: Mail) {
+        let fresh = !mail.batch.is_empty() || mail.stop;
+        self.state.extend(mail.batch.state.clone());
+        self.unsaved.merge(mail.batch);
+        if fresh {
+            self.commit();
+        }
+        for waiter in mail.waiting {
+            let _ = waiter.send(());
+        }
+        if mail.rewind {
+            self.with_store(|store, _| store.rewind());
+        }
+        if let Some(fetch) = mail.fetch {
+            let _ = fetch.reply.send(self.fetch(fetch.epoch, fetch.after));
+        }
+        self.show();
+    }
+
+    fn commit(&mut self) {
+        match self.with_store(|store, batch| store.commit(batch)) {
+            Some(dropped) => {
+                self.count(dropped);
+                let dropped = std::mem::take(&mut self.unsaved).dropped;
+                self.count(dropped);
+                if std::mem::take(&mut self.failing) {
+                    tracing::info!("the spool is on disk again");
+                    self.status.lock().trouble = None;
+                }
+            }
+            None => {
+                let dropped = std::mem::take(&mut self.unsaved.dropped);
+                self.count(dropped);
+                let mut confirmed = std::mem::take(&mut self.unsaved.confirmed);
+                confirmed.sort_unstable();
+                let on_disk = self.unsaved.blocks.front().map_or(BlockId::MAX, |block| block.id);
+                self.unsaved.blocks.retain(|block| confirmed.binary_search(&block.id).is_err());
+                // Deleting may work where adding does not, and makes room.
+                confirmed.retain(|id| *id < on_disk);
+                let deletions = Batch { confirmed, ..Batch::default() };
+                if !deletions.is_empty() && self.with_store(|store, _| store.commit(&deletions)).is_none() {
+                    self.unsaved.confirmed = deletions.confirmed;
+                }
+            }
+        }
+    }
+
+    fn fetch(&mut self, epoch: Epoch, after: BlockId) -> Fetched {
+        let mut fetched = Fetched { after, ..Fetched::default() };
+        let (mut size, mut damaged) = (0, Vec::new());
+        let mut take = |id: BlockId, records: u32, data: Option<&[u8]>| {
+            match data.and_then(block::decode) {
+                Some(records) => fetched.blocks.push((id, records)),
+                None => damaged.push((id, records)),
+            }
+            size += data.map_or(FETCH_SIZE / 64, <[u8]>::len);
+            (fetched.after, fetched.more) = (id, size >= FETCH_SIZE);
+            !fetched.more
+        };
+        let mut room = true;
+        self.with_store(|store, _| {
+            store.backlog(epoch, after, |id, records, data| {
+                room = take(id, records, data);
+                room
+            })
+        });
+        for block in self.unsaved.blocks.iter().filter(|block| block.id > after && block.live != Some(epoch)) {
+            room = room && take(block.id, block.records, Some(&block.data));
+        }
+        if !damaged.is_empty() {
+            let records: u64 = damaged.iter().map(|(_, records)| u64::from(*records)).sum();
+            self.unsaved.confirmed.extend(damaged.iter().map(|(id, _)| id));
+            self.announce(AgentEvent::SpoolTrouble, format!("{records} spooled records were damaged on disk, and are lost"));
+        }
+        fetched
+    }
+
+    /// Runs `work` on the open file. A damaged file is set aside, and the work done on a new one.
+    fn with_store<T>(&mut self, mut work: impl FnMut(&mut Store, &Batch) -> rusqlite::Result<T>) -> Option<T> {
+        for _ in 0..2 {
+            let store = self.store.take().map_or_else(|| Store::open(&self.path, self.limits), Ok);
+            let error = match store.and_then(|store| work(self.store.insert(store), &self.unsaved)) {
+                Ok(done) => return Some(done),
+                Err(error) => error,
+            };
+            // On a full disk, an open file can still be read, and a closed one may not open again.
+            if error.sqlite_error_code() != Some(rusqlite::ErrorCode::DiskFull) {
+                self.store = None;
+            }
+            let Some(aside) = set_aside(&self.path, &error) else {
+                if !std::mem::replace(&mut self.failing, true) {
+                    let path = self.path.display();
+                    self.announce(AgentEvent::SpoolTrouble, format!("cannot write {path} ({error}); spooling in memory"));
+                }
+                break;
+            };
+            self.unsaved.state.extend(self.state.clone());
+            let text = format!("the spool was damaged ({error}) and is set aside as {}", aside.display());
+            self.announce(AgentEvent::SpoolTrouble, text);
+        }
+        None
+    }
+
+    fn count(&mut self, dropped: Dropped) {
+        self.dropped.readings += dropped.readings;
+        self.dropped.events += dropped.events;
+        let (due, said) = self.announced.map_or((true, Dropped::default()), |(at, said)| (at.elapsed() > DROP_NOTICE, said));
+        if due && said != self.dropped {
+            self.announced = Some((Instant::now(), self.dropped));
+            let Dropped { readings, events } = self.dropped;
+            let text = format!("the spool is full: {readings} readings and {events} events dropped since the start");
+            tracing::warn!("{text}");
+            self.report(AgentEvent::SpoolTrouble, text);
+        }
+    }
+
+    fn show(&mut self) {
+        let stored = self.store.as_mut().and_then(|store| Some((store.depth().ok()?, store.bytes().ok()?)));
+        let ((records, oldest), bytes) = stored.unwrap_or_default();
+        let mut status = self.status.lock();
+        status.records = records + self.unsaved.blocks.iter().map(|block| u64::from(block.records)).sum::<u64>();
+        status.oldest = oldest.or(self.unsaved.blocks.front().map(|block| block.opened));
+        (status.bytes, status.dropped_readings, status.dropped_events) = (bytes, self.dropped.readings, self.dropped.events);
+    }
+
+    fn announce(&self, kind: AgentEvent, text: String) {
+        tracing::error!("{text}");
+        self.status.lock().trouble = Some(text.clone());
+        self.report(kind, text);
+    }
+
+    fn report(&self, kind: AgentEvent, text: String) {
+        let _ = self.reports.try_send((Name::default(), Report::Record(Record::event(kind.now(text)))));
+    }
+}

@@ -12,7 +12,7 @@ fn main() -> Result<(), Box<dyn Error>> {
     println!("cargo::rerun-if-changed=proto");
     println!("cargo::rerun-if-changed={CATALOGUE}");
     let schemas = protox::compile(["sparkplug_b.proto", "metergate/v1/spool.proto"], ["proto"])?;
-    prost_build::Config::new().compile_fds(schemas)?;
+    prost_build::Config::new().btree_map(["."]).compile_fds(schemas)?;
     fs::write(PathBuf::from(env::var("OUT_DIR")?).join("catalogue.rs"), catalogue()?)?;
     Ok(())
 }

@@ -1,6 +1,7 @@
 //! The `meters` section.
 
 use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
 use std::time::Duration;
 
 use super::buses::{Buses, check_names};
@@ -17,7 +18,7 @@ use crate::model::MeterZone;
 const RESERVED: [&str; 5] = ["status", "event", "telemetry", "command", "result"];
 const SECOND: Duration = Duration::from_secs(1);
 
-pub fn read(mut section: Table<'_>, buses: &Buses, format: Format) -> BTreeMap<String, Meter> {
+pub fn read(mut section: Table<'_>, buses: &Buses, format: Format) -> BTreeMap<String, Arc<Meter>> {
     check_names(&section);
     let patterns = Patterns::new();
     let (mut meters, mut owners) = (BTreeMap::new(), HashMap::new());
@@ -48,7 +49,7 @@ pub fn read(mut section: Table<'_>, buses: &Buses, format: Format) -> BTreeMap<S
             section.problem(name, why);
         }
     }
-    meters
+    meters.into_iter().map(|(name, meter)| (name, Arc::new(meter))).collect()
 }
 
 /// What tells a meter from the others, as far as it was given rightly.

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Duration;
 
 use wildmatch::WildMatch;
@@ -24,7 +25,7 @@ pub struct Config {
     pub notifications: Option<SocketAddr>,
     pub log: Log,
     pub buses: BTreeMap<String, Bus>,
-    pub meters: BTreeMap<String, Meter>,
+    pub meters: BTreeMap<String, Arc<Meter>>,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -89,6 +90,16 @@ pub enum Format {
     Sparkplug,
     Protobuf,
     Json,
+}
+
+impl Format {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Sparkplug => "sparkplug",
+            Self::Protobuf => "protobuf",
+            Self::Json => "json",
+        }
+    }
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

@@ -85,6 +85,22 @@ pub enum Action {
     Reset(Reset),
 }
 
+impl Action {
+    /// Names what a meter with these `actions` lacks for this one.
+    pub(crate) fn is_among(self, actions: &[Self]) -> Result<(), String> {
+        let has_relay =
+            |number: u8| actions.iter().any(|action| matches!(action, Self::Relay(n, _) if *n == number));
+        match self {
+            _ if actions.contains(&self) => Ok(()),
+            Self::Relay(number, action) if has_relay(number) => {
+                Err(format!("this meter's relays have no {action}"))
+            }
+            Self::Relay(number, _) => Err(format!("this meter has no relay {number} that can be commanded")),
+            Self::Reset(what) => Err(format!("this meter has no reset {what}")),
+        }
+    }
+}
+
 /// Which step of select-before-operate a relay command is.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]

@@ -53,5 +53,9 @@ pub enum Report {
     Offline(Timestamp, String),
     Record(Record),
     /// Records from a meter's log, and the cursor after them. They are stored together, and published after.
-    Log { key: String, cursor: String, records: Vec<Record> },
+    Log {
+        key: String,
+        cursor: String,
+        records: Vec<Record>,
+    },
 }

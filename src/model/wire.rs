@@ -48,12 +48,15 @@ impl TryFrom<pb::Reading> for Reading {
 
     /// A metric that this release does not know is left out.
     fn try_from(reading: pb::Reading) -> Result<Self, Self::Error> {
-        if reading.digits.len() != reading.id_steps.len() || reading.exponents.len() != reading.id_steps.len() {
+        if reading.digits.len() != reading.id_steps.len() || reading.exponents.len() != reading.id_steps.len()
+        {
             return Err("its columns differ in length");
         }
         let mut samples = Vec::with_capacity(reading.id_steps.len() + reading.unknown_ids.len());
         let mut id = 0_u32;
-        for ((step, digits), exponent) in reading.id_steps.into_iter().zip(reading.digits).zip(reading.exponents) {
+        for ((step, digits), exponent) in
+            reading.id_steps.into_iter().zip(reading.digits).zip(reading.exponents)
+        {
             id = id.checked_add_signed(step).ok_or("a metric id is out of range")?;
             let Some(metric) = Metric::from_id(id) else { continue };
             let value = match metric.kind() {
@@ -99,7 +102,10 @@ impl From<&CommandResult> for pb::CommandResult {
     fn from(result: &CommandResult) -> Self {
         Self {
             id: result.id.clone(),
-            status: STATUSES.iter().find(|(ours, _)| *ours == result.status).map_or(0, |(_, code)| *code as i32),
+            status: STATUSES
+                .iter()
+                .find(|(ours, _)| *ours == result.status)
+                .map_or(0, |(_, code)| *code as i32),
             detail: result.detail.clone(),
             data_json: result.data.as_ref().map(ToString::to_string).unwrap_or_default(),
         }
@@ -110,7 +116,8 @@ impl TryFrom<pb::CommandResult> for CommandResult {
     type Error = &'static str;
 
     fn try_from(result: pb::CommandResult) -> Result<Self, Self::Error> {
-        let (status, _) = STATUSES.iter().find(|(_, code)| *code == result.status()).ok_or("an unknown status")?;
+        let (status, _) =
+            STATUSES.iter().find(|(_, code)| *code == result.status()).ok_or("an unknown status")?;
         let data = serde_json::from_str(&result.data_json).ok();
         Ok(Self { id: result.id, status: *status, detail: result.detail, data })
     }

@@ -1,0 +1,170 @@
+//! What the uplink knows of each meter: whether it is up, and the last values that were published.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use jiff::Timestamp;
+
+use crate::config::{Deadband, Meter};
+use crate::model::{Action, Birth, Metric, Name, Reading, Sample, Value};
+
+/// A device's place in [`Devices`].
+pub type DeviceId = usize;
+/// The node itself, which has events and results as a meter does.
+pub const NODE: DeviceId = 0;
+const MAX_DEVICES: usize = 65_536;
+
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub enum Presence {
+    #[default]
+    Starting,
+    /// Not one of ours: named only by the spool or by a command.
+    Unknown,
+    Online,
+    /// Since when, and why.
+    Offline(Timestamp, String),
+}
+
+#[derive(Debug, Clone)]
+pub struct Slot {
+    pub metric: Metric,
+    pub value: Value,
+    /// Its capture time in milliseconds, or 0.
+    pub time: u64,
+    /// Whether history has been sent since, which some hosts write over the value.
+    pub overwritten: bool,
+}
+
+impl Slot {
+    fn new(metric: Metric, value: Value) -> Self {
+        Self { metric, value, time: 0, overwritten: false }
+    }
+
+    /// Takes a live value if it is to be published, given the `deadbands` of its meter, and returns the old one.
+    pub fn update(&mut self, value: &Value, time: u64, deadbands: Option<&Meter>) -> Option<Value> {
+        let forced = std::mem::take(&mut self.overwritten);
+        let same = self.value == *value;
+        if !forced
+            && !same
+            && deadbands.is_some_and(|meter| within_deadband(meter, self.metric, &self.value, value))
+        {
+            return None;
+        }
+        self.time = time;
+        (forced || !same).then(|| std::mem::replace(&mut self.value, value.clone()))
+    }
+}
+
+#[derive(Debug, Default)]
+pub struct Device {
+    pub name: Name,
+    /// `None` for the node, and for a meter that is no longer configured.
+    pub config: Option<Arc<Meter>>,
+    pub presence: Presence,
+    /// In order of id.
+    pub slots: Vec<Slot>,
+    pub actions: Vec<Action>,
+}
+
+impl Device {
+    pub fn come_online(&mut self, birth: Birth) {
+        let empty = |metric: Metric| Slot::new(metric, Value::Unknown);
+        let properties =
+            birth.properties.into_iter().map(|Sample { metric, value }| Slot::new(metric, value));
+        self.slots = birth.metrics.iter().map(empty).chain(properties).collect();
+        self.slots.sort_by_key(|slot| slot.metric);
+        (self.presence, self.actions) = (Presence::Online, birth.actions);
+        for reading in &birth.readings {
+            self.absorb(reading);
+        }
+    }
+
+    pub fn go_offline(&mut self, since: Timestamp, reason: String) {
+        (self.presence, self.slots, self.actions) =
+            (Presence::Offline(since, reason), Vec::new(), Vec::new());
+    }
+
+    /// Takes a reading's values as the present ones.
+    pub fn absorb(&mut self, reading: &Reading) {
+        let time = millis(reading.time);
+        for sample in &reading.samples {
+            if let Some((_, slot)) = self.slot(sample.metric) {
+                (slot.value, slot.time) = (sample.value.clone(), time);
+            }
+        }
+    }
+
+    /// A metric's slot, and its place.
+    pub fn slot(&mut self, metric: Metric) -> Option<(usize, &mut Slot)> {
+        let place = self.slots.binary_search_by_key(&metric, |slot| slot.metric).ok()?;
+        Some((place, self.slots.get_mut(place)?))
+    }
+
+    /// Makes room for any metric of `readings` that has no slot, as a log's may not. Returns whether it did.
+    pub fn extend(&mut self, readings: &[Arc<Reading>]) -> bool {
+        let before = self.slots.len();
+        for sample in readings.iter().flat_map(|reading| &reading.samples) {
+            if let Err(place) = self.slots.binary_search_by_key(&sample.metric, |slot| slot.metric) {
+                self.slots.insert(place, Slot::new(sample.metric, Value::Unknown));
+            }
+        }
+        self.slots.len() > before
+    }
+}
+
+/// Whether a change of `metric` from `old` to `new` is too small to publish.
+fn within_deadband(config: &Meter, metric: Metric, old: &Value, new: &Value) -> bool {
+    let band = config.deadbands.iter().find(|(pattern, _)| pattern.matches(&metric.name()));
+    let (Some((_, band)), Some(old), Some(new)) = (band, old.as_f64(), new.as_f64()) else { return false };
+    let width = match band {
+        Deadband::Absolute(width) => *width,
+        Deadband::Percent(percent) => old.abs() * percent / 100.0,
+    };
+    (new - old).abs() < width * (1.0 - 1e-9)
+}
+
+/// Milliseconds since 1970.
+pub fn millis(time: Timestamp) -> u64 {
+    time.as_millisecond().try_into().unwrap_or(0)
+}
+
+/// The node, and every meter that has been configured or found in the spool.
+#[derive(Debug)]
+pub struct Devices {
+    list: Vec<Device>,
+    by_name: HashMap<Name, DeviceId>,
+}
+
+impl Default for Devices {
+    fn default() -> Self {
+        let node = Device { presence: Presence::Online, ..Device::default() };
+        Self { by_name: HashMap::from([(node.name.clone(), NODE)]), list: vec![node] }
+    }
+}
+
+impl Devices {
+    /// A name that is new is taken for a meter that is no longer configured.
+    pub fn id(&mut self, name: &str) -> DeviceId {
+        if let Some(id) = self.by_name.get(name) {
+            return *id;
+        }
+        // Any name can come in a command's topic. Past the limit, the node answers for it.
+        if self.list.len() >= MAX_DEVICES {
+            return NODE;
+        }
+        let presence = Presence::Unknown;
+        self.list.push(Device { name: name.into(), presence, ..Device::default() });
+        self.by_name.insert(name.into(), self.list.len() - 1);
+        self.list.len() - 1
+    }
+
+    #[expect(clippy::indexing_slicing, reason = "ids come from this list, which never shrinks")]
+    pub fn get(&mut self, id: DeviceId) -> &mut Device {
+        &mut self.list[id]
+    }
+
+    /// Every device but the node.
+    pub fn meters(&self) -> std::ops::Range<DeviceId> {
+        NODE + 1..self.list.len()
+    }
+}

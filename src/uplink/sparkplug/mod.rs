@@ -1,0 +1,270 @@
+//! Sparkplug B 3.0, as an edge node with a device for each meter.
+
+mod controls;
+mod host;
+mod inbound;
+mod payload;
+
+use std::sync::Arc;
+
+use jiff::Timestamp;
+
+pub use self::host::{HostChange, PrimaryHost};
+pub use self::inbound::{Inbound, filters, json_command, read, state_topic};
+pub use self::payload::pb;
+use self::payload::{Entry, Style};
+use super::device::{Device, DeviceId, NODE, Presence, millis};
+use super::encoding::{Encoding, Out};
+use crate::config::Config;
+use crate::model::{CommandResult, Event, Kind, Reading, Value};
+use crate::mqtt::Message;
+
+const RESULT: &str = "Command/Result";
+const EVENT: [(&str, Kind); 3] =
+    [("Event/Code", Kind::Integer), ("Event/Text", Kind::Text), ("Event/Id", Kind::Text)];
+
+/// `spBv1.0/<group>/<kind>/<node>`, and `/<device>` unless that is empty.
+pub fn topic(config: &Config, kind: &str, device: &str) -> String {
+    let slash = if device.is_empty() { "" } else { "/" };
+    ["spBv1.0/", &config.node.group, "/", kind, "/", &config.node.id, slash, device].concat()
+}
+
+/// What the host has been told of a device.
+#[derive(Debug, Clone, Default)]
+struct Told {
+    born: bool,
+    /// The aliases of its slots, in order.
+    aliases: std::ops::Range<u64>,
+    /// A hash of the metrics that they were given to.
+    layout: u64,
+    data_topic: Option<Arc<str>>,
+}
+
+pub struct Sparkplug {
+    config: Arc<Config>,
+    style: Style,
+    bd_seq: u8,
+    seq: u8,
+    /// By the host's clock, in milliseconds.
+    born_at: u64,
+    told: Vec<Told>,
+    next_alias: u64,
+}
+
+impl Sparkplug {
+    pub fn new(config: &Arc<Config>, bd_seq: u8) -> Self {
+        let style = Style::new(config);
+        Self { config: config.clone(), style, bd_seq, seq: 0, born_at: 0, told: Vec::new(), next_alias: 1 }
+    }
+
+    #[expect(clippy::indexing_slicing, reason = "the list has just been made long enough")]
+    fn told(&mut self, id: DeviceId) -> &mut Told {
+        if self.told.len() <= id {
+            self.told.resize_with(id + 1, Told::default);
+        }
+        &mut self.told[id]
+    }
+
+    /// Sends encoded metrics with the next sequence number.
+    fn send(&mut self, topic: Arc<str>, metrics: &[u8], out: &mut Out) {
+        let payload = payload::seal(metrics, out.now, self.seq).into();
+        self.seq = self.seq.wrapping_add(1);
+        out.messages.push(Message { topic, payload, acknowledged: false, retain: false });
+    }
+
+    fn send_data(&mut self, id: DeviceId, device: &Device, metrics: &[u8], out: &mut Out) {
+        let known = self.told(id).data_topic.clone();
+        let kind = if id == NODE { "NDATA" } else { "DDATA" };
+        let topic = known.unwrap_or_else(|| topic(&self.config, kind, &device.name).into());
+        self.told(id).data_topic = Some(topic.clone());
+        self.send(topic, metrics, out);
+    }
+
+    /// Declares the metrics that are not in the catalogue: the device's events, results and controls.
+    fn declare_extras(&self, device: &Device, metrics: &mut Vec<u8>) {
+        let time = millis(Timestamp::now());
+        let fixed =
+            EVENT.into_iter().chain([(RESULT, Kind::Text)]).map(|(name, kind)| (name.to_owned(), kind));
+        for (name, kind) in fixed.chain(controls::declared(device)) {
+            let value = match kind {
+                Kind::Bool => Value::Bool(false),
+                Kind::Text => Value::text(""),
+                _ => Value::integer(0),
+            };
+            self.style.declare(&Entry::named(&device.name, &name, kind, &value, time), "", metrics);
+        }
+    }
+
+    fn birth(&mut self, id: DeviceId, device: &Device, out: &mut Out) {
+        let layout = device
+            .slots
+            .iter()
+            .fold(1, |hash: u64, slot| hash.wrapping_mul(65599) ^ u64::from(slot.metric.id()));
+        if self.told(id).layout != layout {
+            let aliases = self.next_alias..self.next_alias + device.slots.len() as u64;
+            self.next_alias = aliases.end;
+            (self.told(id).aliases, self.told(id).layout) = (aliases, layout);
+        }
+        self.told(id).born = true;
+        let now = millis(Timestamp::now());
+        let time = |time: u64| if time == 0 { now } else { time.min(now) };
+        let mut slots: Vec<_> = device.slots.iter().zip(self.told(id).aliases.clone()).collect();
+        slots.sort_by_key(|(slot, _)| time(slot.time));
+        let mut metrics = Vec::new();
+        for (slot, alias) in slots {
+            let entry = Entry::of(&device.name, slot.metric, alias, &slot.value, time(slot.time));
+            self.style.declare(&entry, slot.metric.unit(), &mut metrics);
+        }
+        self.declare_extras(device, &mut metrics);
+        if metrics.len() + payload::OVERHEAD > self.config.mqtt.max_payload {
+            tracing::warn!(
+                meter = &*device.name,
+                "its birth is over mqtt.max_payload, and a birth cannot be split"
+            );
+        }
+        self.send(topic(&self.config, "DBIRTH", &device.name).into(), &metrics, out);
+    }
+
+    fn death(&mut self, id: DeviceId, device: &Device, out: &mut Out) {
+        if std::mem::take(&mut self.told(id).born) {
+            self.send(topic(&self.config, "DDEATH", &device.name).into(), &[], out);
+        }
+    }
+
+    /// Hosts take data only from a device that is born. So the history of a meter that is down goes between a
+    /// birth with no values and a death.
+    fn history(&mut self, id: DeviceId, device: &mut Device, readings: &[Arc<Reading>], out: &mut Out) {
+        if device.extend(readings) || !self.told(id).born {
+            self.birth(id, device, out);
+        }
+        self.data(id, device, readings, false, out);
+        self.bury(id, device, out);
+    }
+
+    fn bury(&mut self, id: DeviceId, device: &Device, out: &mut Out) {
+        if device.presence != Presence::Online {
+            self.death(id, device, out);
+        }
+    }
+
+    fn data(
+        &mut self,
+        id: DeviceId,
+        device: &mut Device,
+        readings: &[Arc<Reading>],
+        live: bool,
+        out: &mut Out,
+    ) {
+        let (first_alias, name) = (self.told(id).aliases.start, device.name.clone());
+        let deadbands = device.config.clone().filter(|config| !config.deadbands.is_empty());
+        let room = self.config.mqtt.max_payload - payload::OVERHEAD;
+        let mut metrics = Vec::with_capacity(2048);
+        let mut readings: Vec<&Arc<Reading>> = readings.iter().collect();
+        if live {
+            readings.sort_by_key(|reading| reading.time);
+        }
+        for reading in readings {
+            let time = millis(reading.time);
+            for sample in &reading.samples {
+                let Some((place, slot)) = device.slot(sample.metric) else { continue };
+                let mut entry =
+                    Entry::of(&name, sample.metric, first_alias + place as u64, &sample.value, time);
+                if !live {
+                    (entry.historical, slot.overwritten) = (true, self.config.spool.history_first);
+                } else if let Some(old) = slot.update(&sample.value, time, deadbands.as_deref()) {
+                    entry.recovered = old == Value::Unknown;
+                } else {
+                    continue;
+                }
+                let before = metrics.len();
+                self.style.report(&entry, &mut metrics);
+                if metrics.len() > room {
+                    let rest = metrics.split_off(before);
+                    self.send_data(id, device, &std::mem::replace(&mut metrics, rest), out);
+                }
+            }
+        }
+        if !metrics.is_empty() {
+            self.send_data(id, device, &metrics, out);
+        }
+    }
+}
+
+impl Encoding for Sparkplug {
+    fn will(&self) -> Message {
+        Message::acknowledged(topic(&self.config, "NDEATH", ""), payload::death(self.bd_seq))
+    }
+
+    fn node_birth(&mut self, out: &mut Out) {
+        (self.seq, self.born_at) = (0, millis(Timestamp::now()));
+        self.told.iter_mut().for_each(|told| told.born = false);
+        self.told(NODE).born = true;
+        let mut metrics = Vec::new();
+        let (bd_seq, version) = (Value::integer(self.bd_seq), Value::text(env!("CARGO_PKG_VERSION")));
+        for (name, kind, value) in [
+            ("bdSeq", Kind::Integer, &bd_seq),
+            (controls::REBIRTH, Kind::Bool, &Value::Bool(false)),
+            ("Properties/Version", Kind::Text, &version),
+        ] {
+            let entry = Entry { alias: None, ..Entry::named("", name, kind, value, self.born_at) };
+            self.style.declare(&entry, "", &mut metrics);
+        }
+        self.declare_extras(&Device::default(), &mut metrics);
+        self.send(topic(&self.config, "NBIRTH", "").into(), &metrics, out);
+    }
+
+    fn announce(&mut self, id: DeviceId, device: &mut Device, out: &mut Out) {
+        match device.presence {
+            Presence::Online => self.birth(id, device, out),
+            _ => self.death(id, device, out),
+        }
+    }
+
+    fn readings(
+        &mut self,
+        id: DeviceId,
+        device: &mut Device,
+        readings: &[Arc<Reading>],
+        live: bool,
+        out: &mut Out,
+    ) {
+        if !live || device.presence != Presence::Online {
+            return self.history(id, device, readings, out);
+        }
+        self.data(id, device, readings, true, out);
+    }
+
+    fn event(&mut self, id: DeviceId, device: &mut Device, event_id: &str, event: &Event, out: &mut Out) {
+        let (time, born) = (millis(event.time), self.told(id).born);
+        if !born {
+            self.birth(id, device, out);
+        }
+        let mut metrics = Vec::new();
+        let values = [Value::integer(event.code), Value::text(&event.text), Value::text(event_id)];
+        for ((name, kind), value) in EVENT.into_iter().zip(&values) {
+            let historical = time < self.born_at || !born;
+            self.style.report(
+                &Entry { historical, ..Entry::named(&device.name, name, kind, value, time) },
+                &mut metrics,
+            );
+        }
+        self.send_data(id, device, &metrics, out);
+        self.bury(id, device, out);
+    }
+
+    /// The result for a meter that is not born goes in the node's own metric.
+    fn result(&mut self, id: DeviceId, device: &mut Device, result: &CommandResult, out: &mut Out) {
+        let mut document = serde_json::json!(result);
+        if let Some(fields) = document.as_object_mut().filter(|_| id != NODE) {
+            fields.insert("meter".into(), device.name.as_ref().into());
+        }
+        let node = Device::default();
+        let (id, device) = if self.told(id).born { (id, &*device) } else { (NODE, &node) };
+        let (value, mut metrics) = (Value::text(document.to_string()), Vec::new());
+        self.style.report(
+            &Entry::named(&device.name, RESULT, Kind::Text, &value, millis(Timestamp::now())),
+            &mut metrics,
+        );
+        self.send_data(id, device, &metrics, out);
+    }
+}

@@ -1,0 +1,170 @@
+//! Metrics and payloads on the wire.
+
+use std::borrow::Cow;
+
+use crc::{CRC_64_XZ, Crc};
+use prost::Message;
+
+use self::pb::DataType;
+use self::pb::metric::Value as Carrier;
+use crate::config::{Config, QualityCodes};
+use crate::metric;
+use crate::model::{Kind, Metric, Value};
+
+#[allow(clippy::enum_variant_names, reason = "generated")]
+pub mod pb {
+    include!(concat!(env!("OUT_DIR"), "/sparkplug.rs"));
+}
+
+/// What a payload takes beyond its metrics, at most.
+pub const OVERHEAD: usize = 16;
+/// The field of `Payload` that holds the metrics.
+const METRICS_FIELD: u32 = 2;
+const GOOD: u32 = 192;
+
+pub static HASH: Crc<u64> = Crc::<u64>::new(&CRC_64_XZ);
+
+/// An alias that follows from the names alone. What can be written has one, so that a command built on an older
+/// birth cannot reach another relay. It is exact in a double, and far above the counted aliases.
+pub fn fixed_alias(device: &str, name: &str) -> u64 {
+    HASH.checksum([device, "/", name].concat().as_bytes()) >> 12 | 1 << 52
+}
+
+/// One value of one metric.
+pub struct Entry<'a> {
+    pub name: Cow<'a, str>,
+    pub alias: Option<u64>,
+    pub kind: Kind,
+    pub value: &'a Value,
+    pub time: u64,
+    pub historical: bool,
+    /// Whether the value before it was unknown.
+    pub recovered: bool,
+}
+
+impl<'a> Entry<'a> {
+    /// For a metric of the catalogue, with its counted alias.
+    pub fn of(device: &str, metric: Metric, alias: u64, value: &'a Value, time: u64) -> Self {
+        let name = metric.name();
+        let writable = (metric!("Relay/1/State")..=metric!("Relay/32/State")).contains(&metric);
+        let alias = Some(if writable { fixed_alias(device, &name) } else { alias });
+        Self { name, alias, kind: metric.kind(), value, time, historical: false, recovered: false }
+    }
+
+    /// For a metric that only Sparkplug has.
+    pub fn named(device: &str, name: &'a str, kind: Kind, value: &'a Value, time: u64) -> Self {
+        let alias = Some(fixed_alias(device, name));
+        Self { name: name.into(), alias, kind, value, time, historical: false, recovered: false }
+    }
+}
+
+/// How metrics are written.
+#[derive(Debug, Clone, Copy)]
+pub struct Style {
+    aliases: bool,
+    float: bool,
+    datatypes: bool,
+    bad: u32,
+}
+
+impl Style {
+    pub fn new(config: &Config) -> Self {
+        let settings = &config.sparkplug;
+        let bad = match settings.quality_codes {
+            QualityCodes::Sparkplug => 0,
+            QualityCodes::Ignition => 0x8000_0200,
+        };
+        Self { aliases: settings.aliases, float: settings.float, datatypes: settings.datatypes, bad }
+    }
+
+    /// Appends a metric of a birth.
+    pub fn declare(&self, entry: &Entry<'_>, unit: &str, metrics: &mut Vec<u8>) {
+        let mut metric = self.metric(entry);
+        metric.name = Some(entry.name.to_string());
+        if !unit.is_empty() {
+            add_property(
+                &mut metric,
+                "engUnit",
+                DataType::String,
+                pb::property_value::Value::StringValue(unit.into()),
+            );
+        }
+        prost::encoding::message::encode(METRICS_FIELD, &metric, metrics);
+    }
+
+    /// Appends a metric of a data message.
+    pub fn report(&self, entry: &Entry<'_>, metrics: &mut Vec<u8>) {
+        let mut metric = self.metric(entry);
+        metric.name = metric.alias.is_none().then(|| entry.name.to_string());
+        metric.datatype = metric.datatype.filter(|_| self.datatypes);
+        prost::encoding::message::encode(METRICS_FIELD, &metric, metrics);
+    }
+
+    fn metric(&self, entry: &Entry<'_>) -> pb::Metric {
+        let datatype = match entry.kind {
+            Kind::Real if self.float => DataType::Float,
+            Kind::Real | Kind::Total => DataType::Double,
+            Kind::Integer => DataType::Int64,
+            Kind::Bool => DataType::Boolean,
+            Kind::Text => DataType::String,
+            Kind::Time => DataType::DateTime,
+        };
+        // Signed integers travel as two's complement.
+        let value = match (datatype, entry.value) {
+            (DataType::Float, Value::Number(number)) => Some(Carrier::FloatValue(number.to_f64() as f32)),
+            (DataType::Double, Value::Number(number)) => Some(Carrier::DoubleValue(number.to_f64())),
+            (DataType::Int64, Value::Number(number)) => {
+                Some(Carrier::LongValue((number.to_f64() as i64).cast_unsigned()))
+            }
+            (DataType::Boolean, Value::Bool(on)) => Some(Carrier::BooleanValue(*on)),
+            (DataType::String, Value::Text(text)) => Some(Carrier::StringValue(text.to_string())),
+            (DataType::DateTime, Value::Time(time)) => u64::try_from(*time).ok().map(Carrier::LongValue),
+            _ => None,
+        };
+        let quality = if value.is_none() { Some(self.bad) } else { entry.recovered.then_some(GOOD) };
+        let mut metric = pb::Metric {
+            alias: entry.alias.filter(|_| self.aliases),
+            timestamp: Some(entry.time),
+            datatype: Some(datatype as u32),
+            is_historical: entry.historical.then_some(true),
+            is_null: value.is_none().then_some(true),
+            value,
+            ..Default::default()
+        };
+        if let Some(code) = quality {
+            add_property(&mut metric, "Quality", DataType::Int32, pb::property_value::Value::IntValue(code));
+        }
+        metric
+    }
+}
+
+fn add_property(metric: &mut pb::Metric, key: &str, datatype: DataType, value: pb::property_value::Value) {
+    let properties = metric.properties.get_or_insert_default();
+    properties.keys.push(key.to_owned());
+    properties.values.push(pb::PropertyValue {
+        r#type: Some(datatype as u32),
+        is_null: None,
+        value: Some(value),
+    });
+}
+
+/// A payload of encoded metrics.
+pub fn seal(metrics: &[u8], time: u64, seq: u8) -> Vec<u8> {
+    let mut payload = Vec::with_capacity(metrics.len() + OVERHEAD);
+    pb::Payload { timestamp: Some(time), seq: Some(seq.into()), ..Default::default() }
+        .encode_raw(&mut payload);
+    payload.extend_from_slice(metrics);
+    payload
+}
+
+/// NDEATH: only `bdSeq`, and no `seq`.
+pub fn death(bd_seq: u8) -> Vec<u8> {
+    let metric = pb::Metric {
+        name: Some("bdSeq".into()),
+        timestamp: Some(crate::uplink::device::millis(jiff::Timestamp::now())),
+        datatype: Some(DataType::Int64 as u32),
+        value: Some(Carrier::LongValue(bd_seq.into())),
+        ..Default::default()
+    };
+    pb::Payload { metrics: vec![metric], ..Default::default() }.encode_to_vec()
+}

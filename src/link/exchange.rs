@@ -387,6 +387,10 @@ impl Link {
         Ok(())
     }
 
+    pub(crate) fn is_open(&self) -> bool {
+        self.io.is_some()
+    }
+
     pub(crate) fn close(&mut self) {
         if self.reopens {
             self.io = None;

@@ -12,6 +12,6 @@ mod tests;
 
 pub use error::Error;
 pub use exchange::Link;
-pub(crate) use exchange::{Direction, Interrupt, Tracer};
+pub(crate) use exchange::{Direction, Interrupt, Tracer, Traffic};
 pub use request::{Aim, Request, Step};
 pub(crate) use settings::{LinkSettings, Parity, Port, Rs485};

@@ -33,6 +33,8 @@ pub struct MeterStatus {
     /// When the state last changed.
     pub since: Option<Instant>,
     pub identity: Option<Identity>,
+    /// The relay actions and clears that it has, while it is online.
+    pub actions: Vec<crate::model::Action>,
     pub polls: u64,
     /// Polls that were due and did not happen, because the line was busy.
     pub missed_polls: u64,

@@ -1,0 +1,79 @@
+//! A command on its way to a meter. However it ends, it gets exactly one outcome.
+
+use std::fmt;
+use std::sync::Arc;
+
+use tokio::time::Instant;
+
+use crate::config::Meter;
+use crate::model::{CommandStatus, Order};
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct Outcome {
+    pub status: CommandStatus,
+    pub detail: String,
+    pub data: Option<serde_json::Value>,
+}
+
+impl Outcome {
+    pub fn new(status: CommandStatus, detail: impl ToString) -> Self {
+        Self { status, detail: detail.to_string(), data: None }
+    }
+
+    pub fn refused(why: impl ToString) -> Self {
+        Self::new(CommandStatus::Refused, why)
+    }
+}
+
+pub struct Job {
+    /// The meter, with the settings under which the command was allowed.
+    pub meter: Arc<Meter>,
+    pub order: Order,
+    pub not_before: Instant,
+    pub expires: Instant,
+    /// Part of a command to set every clock.
+    pub one_of_many: bool,
+    /// Whether a write may have gone out.
+    pub(super) started: bool,
+    answer: Option<Box<dyn FnOnce(Outcome) + Send + Sync>>,
+}
+
+impl Job {
+    pub fn new(
+        meter: Arc<Meter>,
+        order: Order,
+        expires: Instant,
+        answer: impl FnOnce(Outcome) + Send + Sync + 'static,
+    ) -> Self {
+        let answer: Option<Box<dyn FnOnce(Outcome) + Send + Sync>> = Some(Box::new(answer));
+        Self { meter, order, not_before: Instant::now(), expires, one_of_many: false, started: false, answer }
+    }
+
+    pub fn finish(mut self, outcome: Outcome) {
+        if let Some(answer) = self.answer.take() {
+            answer(outcome);
+        }
+    }
+
+    /// Relays go ahead of other commands, and never give way.
+    pub(super) fn is_urgent(&self) -> bool {
+        matches!(self.order, Order::Relay { .. })
+    }
+}
+
+impl Drop for Job {
+    fn drop(&mut self) {
+        if let Some(answer) = self.answer.take() {
+            answer(match self.started {
+                true => Outcome::new(CommandStatus::Unconfirmed, "the line stopped while the command ran"),
+                false => Outcome::refused("the line stopped before the command ran"),
+            });
+        }
+    }
+}
+
+impl fmt::Debug for Job {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Job({})", self.order)
+    }
+}

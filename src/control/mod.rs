@@ -1,0 +1,154 @@
+//! Whether a command may run, its one result, and the audit trail.
+//!
+//! It has a thread of its own, since a command is on disk before it runs.
+
+mod audit;
+mod desk;
+mod policy;
+#[cfg(test)]
+mod tests;
+
+use std::collections::BTreeMap;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::path::PathBuf;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Arc, mpsc as std_mpsc};
+use std::thread::JoinHandle;
+
+use tokio::sync::{Notify, mpsc};
+
+pub use self::audit::{FILE as AUDIT_FILE, read_trail};
+use self::desk::Desk;
+use crate::bus::{Handle, Member, Outcome};
+use crate::config::Config;
+use crate::model::{AgentEvent, Command, Name, Origin, Record, Report};
+use crate::status::{Board, Shared};
+
+/// The most commands that wait to be looked at. Beyond it the uplink stops reading from the broker.
+const MAX_WAITING: usize = 256;
+/// The most that share one commit.
+const MAX_GROUP: usize = 64;
+
+/// A payload that is no command.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Malformed {
+    /// Its id, if one could be made out.
+    pub id: String,
+    pub why: String,
+}
+
+impl Malformed {
+    pub fn new(id: &str, why: String) -> Self {
+        Self { id: clip(id, 128), why: clip(&why, 400) }
+    }
+}
+
+/// At most `limit` bytes of `text`.
+fn clip(text: &str, limit: usize) -> String {
+    text.get(..text.floor_char_boundary(limit)).unwrap_or_default().to_owned()
+}
+
+/// Something that came on a command topic.
+#[derive(Debug, Clone)]
+pub struct Arrival {
+    /// From the topic. Empty for the node.
+    pub meter: Name,
+    pub origin: Origin,
+    pub retained: bool,
+    pub command: Result<Command, Malformed>,
+}
+
+/// The configuration in force, and each meter's line.
+#[derive(Debug, Clone)]
+pub struct Routes {
+    pub config: Arc<Config>,
+    pub meters: BTreeMap<Name, (Member, Handle)>,
+}
+
+enum Letter {
+    Arrived(Arrival),
+    /// The audit row, the meter and its outcome.
+    Done(i64, Name, Outcome),
+    Stop,
+}
+
+/// The way in for commands.
+#[derive(Debug, Clone)]
+pub struct Inlet {
+    letters: std_mpsc::Sender<Letter>,
+    waiting: Arc<(AtomicUsize, Notify)>,
+}
+
+impl Inlet {
+    pub fn send(&self, arrival: Arrival) {
+        if self.letters.send(Letter::Arrived(arrival)).is_ok() {
+            self.waiting.0.fetch_add(1, Ordering::AcqRel);
+        }
+    }
+
+    pub fn has_room(&self) -> bool {
+        // A command that is taken before it is counted makes this wrap for a moment.
+        self.waiting.0.load(Ordering::Acquire).cast_signed() < MAX_WAITING.cast_signed()
+    }
+
+    /// Waits until there may be room again.
+    pub async fn room(&self) {
+        self.waiting.1.notified().await;
+    }
+}
+
+pub struct Control {
+    inlet: Inlet,
+    thread: JoinHandle<()>,
+}
+
+impl Control {
+    pub fn start(
+        audit: PathBuf,
+        routes: Shared<Routes>,
+        board: Board,
+        reports: mpsc::Sender<(Name, Report)>,
+    ) -> std::io::Result<Self> {
+        let (letters, mail) = std_mpsc::channel();
+        let inlet = Inlet { letters: letters.clone(), waiting: Arc::default() };
+        let waiting = inlet.waiting.clone();
+        let work = move || {
+            let serve = || {
+                let mut desk = Desk::open(
+                    audit.clone(),
+                    routes.clone(),
+                    board.clone(),
+                    reports.clone(),
+                    letters.clone(),
+                );
+                while let Ok(first) = mail.recv() {
+                    let group: Vec<Letter> =
+                        std::iter::once(first).chain(mail.try_iter().take(MAX_GROUP)).collect();
+                    let arrivals = group.iter().filter(|letter| matches!(letter, Letter::Arrived(_))).count();
+                    waiting.0.fetch_sub(arrivals, Ordering::AcqRel);
+                    waiting.1.notify_one();
+                    if !desk.handle(group) {
+                        break;
+                    }
+                }
+            };
+            while catch_unwind(AssertUnwindSafe(serve)).is_err() {
+                board.node.lock().task_restarts += 1;
+                let event = AgentEvent::TaskRestarted.now("The command task panicked and was restarted");
+                let _ = reports.blocking_send((Name::default(), Report::Record(Record::event(event))));
+                std::thread::sleep(std::time::Duration::from_secs(1));
+            }
+        };
+        Ok(Self { inlet, thread: std::thread::Builder::new().name("control".into()).spawn(work)? })
+    }
+
+    pub fn inlet(&self) -> Inlet {
+        self.inlet.clone()
+    }
+
+    /// Answers what has arrived, and ends.
+    pub async fn stop(self) {
+        let _ = self.inlet.letters.send(Letter::Stop);
+        let _ = tokio::task::spawn_blocking(move || self.thread.join()).await;
+    }
+}

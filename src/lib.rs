@@ -4,8 +4,11 @@
 
 #![allow(dead_code, unused_imports)]
 
+mod agent;
+mod bus;
 mod cli;
 mod config;
+mod control;
 pub mod driver;
 mod link;
 pub mod model;
@@ -15,6 +18,7 @@ mod spool;
 mod status;
 #[cfg(test)]
 mod testing;
+mod uplink;
 mod web;
 
 pub use cli::main;

@@ -1,26 +1,51 @@
 //! The command line: a file for each subcommand.
 
+mod audit;
 mod check;
+mod client;
 mod completions;
 mod decode;
+#[cfg(feature = "demo")]
+mod demo;
 mod health;
 mod logs;
 mod man;
 mod metrics;
 mod read;
+mod run;
 mod scan;
+mod send;
 mod setup;
 mod simulate;
 mod target;
 mod terminal;
+mod watch;
 mod waveform;
 
 use std::process::ExitCode;
 
 use clap::Parser;
 
+/// Polls power meters and publishes their readings to MQTT
 #[derive(Debug, Parser)]
+#[command(name = "metergate", version)]
+#[command(after_help = "From a cable to live data:
+  metergate scan --port /dev/ttyUSB0 --write-config site.toml
+  metergate run --config site.toml
+
+Each command has examples in its own --help.")]
 enum Cli {
+    /// Try it out: a broker, five simulated meters and the agent in one process
+    #[cfg(feature = "demo")]
+    Demo(demo::Args),
+    /// Run the agent
+    Run(run::Args),
+    /// Subscribe to a broker, and show what agents publish
+    Watch(watch::Args),
+    /// Send a command through the broker, and wait for its result
+    Send(send::Args),
+    /// List the commands that the agent has been sent
+    Audit(audit::Args),
     /// Check a configuration, and estimate the load on each line
     Check(check::Args),
     /// Ask a running agent whether it works, and exit 0 or 1
@@ -49,6 +74,12 @@ enum Cli {
 impl Cli {
     async fn run(self) -> anyhow::Result<ExitCode> {
         match self {
+            #[cfg(feature = "demo")]
+            Self::Demo(args) => demo::run(args).await,
+            Self::Run(args) => run::run(args).await,
+            Self::Watch(args) => watch::run(args).await,
+            Self::Send(args) => send::run(args).await,
+            Self::Audit(args) => audit::run(args).await,
             Self::Check(args) => check::run(args).await,
             Self::Health(args) => health::run(args).await,
             Self::Metrics(args) => metrics::run(args).await,
@@ -69,7 +100,13 @@ impl Cli {
 pub fn main() -> ExitCode {
     let cli = Cli::parse();
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
-    match runtime.map_err(anyhow::Error::from).and_then(|runtime| runtime.block_on(cli.run())) {
+    let ended = runtime.map_err(anyhow::Error::from).and_then(|runtime| {
+        let ended = runtime.block_on(cli.run());
+        // A name lookup that hangs must not keep the process.
+        runtime.shutdown_background();
+        ended
+    });
+    match ended {
         Ok(code) => code,
         Err(error) => {
             eprintln!("error: {error:#}");

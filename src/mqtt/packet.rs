@@ -62,7 +62,8 @@ fn as_v4(packet: &Outbound<'_>) -> v4::Packet {
         Outbound::Connect(mqtt, will) => v4::Packet::Connect(v4::Connect {
             keep_alive: keep_alive(mqtt),
             clean_session: true,
-            last_will: will.map(|will| v4::LastWill::new(&*will.topic, will.payload.clone(), qos(true), will.retain)),
+            last_will: will
+                .map(|will| v4::LastWill::new(&*will.topic, will.payload.clone(), qos(true), will.retain)),
             login: login(mqtt).map(|(user, password)| v4::Login::new(user, password)),
             ..v4::Connect::new(&mqtt.client_id)
         }),
@@ -96,7 +97,9 @@ fn as_v5(packet: &Outbound<'_>) -> v5::Packet {
                     ..v5::ConnectProperties::new()
                 }),
             },
-            will.map(|will| v5::LastWill::new(&*will.topic, will.payload.clone(), qos(true), will.retain, None)),
+            will.map(|will| {
+                v5::LastWill::new(&*will.topic, will.payload.clone(), qos(true), will.retain, None)
+            }),
             login(mqtt).map(|(user, password)| v5::Login::new(user, password)),
         ),
         Outbound::Publish(message, pkid) => v5::Packet::Publish(v5::Publish {
@@ -177,7 +180,9 @@ fn from_v4(packet: v4::Packet) -> anyhow::Result<Inbound> {
     Ok(match packet {
         v4::Packet::ConnAck(ack) => match ack.code {
             Code::Success => Inbound::Accepted(Limits::default()),
-            code @ (Code::BadUserNamePassword | Code::NotAuthorized) => bail!("the broker refused the login ({code:?})"),
+            code @ (Code::BadUserNamePassword | Code::NotAuthorized) => {
+                bail!("the broker refused the login ({code:?})")
+            }
             code => bail!("the broker refused the connection ({code:?})"),
         },
         v4::Packet::Publish(message) => publish(message.topic, message.payload, message.retain, message.pkid),
@@ -200,18 +205,26 @@ fn from_v5(packet: v5::Packet) -> anyhow::Result<Inbound> {
                 in_flight: asks.receive_max,
                 packet_size: asks.max_packet_size,
             })),
-            code @ (Code::BadUserNamePassword | Code::NotAuthorized) => bail!("the broker refused the login ({code:?})"),
+            code @ (Code::BadUserNamePassword | Code::NotAuthorized) => {
+                bail!("the broker refused the login ({code:?})")
+            }
             code => bail!("the broker refused the connection ({code:?})"),
         },
-        v5::Packet::Publish(message) => {
-            publish(String::from_utf8_lossy(&message.topic).into_owned(), message.payload, message.retain, message.pkid)
-        }
+        v5::Packet::Publish(message) => publish(
+            String::from_utf8_lossy(&message.topic).into_owned(),
+            message.payload,
+            message.retain,
+            message.pkid,
+        ),
         v5::Packet::PubAck(ack) => match ack.reason {
-            v5::PubAckReason::Success | v5::PubAckReason::NoMatchingSubscribers => Inbound::Acknowledged(ack.pkid),
+            v5::PubAckReason::Success | v5::PubAckReason::NoMatchingSubscribers => {
+                Inbound::Acknowledged(ack.pkid)
+            }
             reason => bail!("the broker refused a publish ({reason:?})"),
         },
         v5::Packet::SubAck(ack) => {
-            let refusal = ack.return_codes.iter().find(|code| !matches!(code, v5::SubscribeReasonCode::Success(_)));
+            let refusal =
+                ack.return_codes.iter().find(|code| !matches!(code, v5::SubscribeReasonCode::Success(_)));
             Inbound::Subscribed(ack.pkid, refusal.map(|code| format!("{code:?}")))
         }
         v5::Packet::PingResp(_) => Inbound::Pong,

@@ -11,6 +11,10 @@ use rustls::{AlertDescription, ClientConfig, RootCertStore};
 
 use crate::config::Mqtt;
 
+#[expect(
+    deprecated,
+    reason = "ring lacks post-quantum key exchange, but builds with nothing beyond a C compiler"
+)]
 pub fn client_config(mqtt: &Mqtt) -> anyhow::Result<Arc<ClientConfig>> {
     let builder = ClientConfig::builder_with_provider(Arc::new(rustls::crypto::ring::default_provider()))
         .with_safe_default_protocol_versions()?
@@ -20,7 +24,9 @@ pub fn client_config(mqtt: &Mqtt) -> anyhow::Result<Arc<ClientConfig>> {
             // The parser's own error can quote the file.
             let secret = PrivateKeyDer::from_pem_file(key)
                 .map_err(|_| anyhow!("cannot read an unencrypted PEM private key from {}", key.display()))?;
-            builder.with_client_auth_cert(certificates(cert)?, secret).context("mqtt.key_file does not fit cert_file")?
+            builder
+                .with_client_auth_cert(certificates(cert)?, secret)
+                .context("mqtt.key_file does not fit cert_file")?
         }
         _ => builder.with_no_client_auth(),
     };
@@ -49,14 +55,19 @@ fn roots(file: Option<&Path>) -> anyhow::Result<RootCertStore> {
 fn certificates(file: &Path) -> anyhow::Result<Vec<CertificateDer<'static>>> {
     let text = std::fs::read(file).with_context(|| format!("cannot read {}", file.display()))?;
     let found: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(&text).collect();
-    found.ok().filter(|found| !found.is_empty()).with_context(|| format!("{} holds no PEM certificate", file.display()))
+    found
+        .ok()
+        .filter(|found| !found.is_empty())
+        .with_context(|| format!("{} holds no PEM certificate", file.display()))
 }
 
 /// Says whose certificate was refused, if that is what `error` is about.
 pub fn explain(error: io::Error) -> anyhow::Error {
     use AlertDescription as Alert;
     match error.get_ref().and_then(|inner| inner.downcast_ref()) {
-        Some(rustls::Error::InvalidCertificate(why)) => anyhow!("the broker's certificate is not trusted: {why}"),
+        Some(rustls::Error::InvalidCertificate(why)) => {
+            anyhow!("the broker's certificate is not trusted: {why}")
+        }
         Some(rustls::Error::AlertReceived(
             alert @ (Alert::CertificateRequired
             | Alert::BadCertificate

@@ -33,7 +33,8 @@ async fn layers(mqtt: &Mqtt, server: &Server) -> anyhow::Result<Stream> {
         stream = Box::new(connector.connect(name, stream).await.map_err(tls::explain)?);
     }
     if server.websocket.is_some() {
-        stream = Box::new(websocket::upgrade(server, stream).await.context("the WebSocket handshake failed")?);
+        stream =
+            Box::new(websocket::upgrade(server, stream).await.context("the WebSocket handshake failed")?);
     }
     Ok(stream)
 }

@@ -31,7 +31,11 @@ pub async fn upgrade(server: &Server, stream: Stream) -> anyhow::Result<WebSocke
 }
 
 impl AsyncRead for WebSocket {
-    fn poll_read(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buf: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buf: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
         while self.unread.is_empty() {
             match ready!(self.socket.poll_next_unpin(cx)).transpose().map_err(io::Error::other)? {
                 Some(Message::Binary(bytes)) => self.unread = bytes,

@@ -53,7 +53,8 @@ impl Block {
             Record::Result(Origin::Sparkplug, result) => Body::SparkplugResult(result.as_ref().into()),
         };
         // Protobuf messages join by being appended.
-        let one = pb::SpoolBlock { records: vec![pb::SpoolRecord { meter: meter.to_owned(), body: Some(body) }] };
+        let one =
+            pb::SpoolBlock { records: vec![pb::SpoolRecord { meter: meter.to_owned(), body: Some(body) }] };
         if one.encode(&mut self.data).is_ok() {
             self.records += 1;
         }
@@ -67,7 +68,9 @@ pub fn decode(data: &[u8]) -> Option<Vec<(String, Record)>> {
             Body::Reading(reading) => Record::Reading(Arc::new(reading.try_into().ok()?)),
             Body::Event(event) => Record::Event(event.id.clone(), event.try_into().ok()?),
             Body::Result(result) => Record::Result(Origin::Topic, Box::new(result.try_into().ok()?)),
-            Body::SparkplugResult(result) => Record::Result(Origin::Sparkplug, Box::new(result.try_into().ok()?)),
+            Body::SparkplugResult(result) => {
+                Record::Result(Origin::Sparkplug, Box::new(result.try_into().ok()?))
+            }
         };
         Some((stored.meter, record))
     };

@@ -57,13 +57,10 @@ impl Store {
         let mut added: u64 = 0;
         for block in &batch.blocks {
             let (live, opened) = (block.live.map(|epoch| epoch.0), block.opened.as_millisecond());
-            self.run("INSERT OR REPLACE INTO block VALUES (?, ?, ?, ?, ?, NULL)", params![
-                block.id,
-                block.class as u8,
-                live,
-                opened,
-                block.records
-            ])?;
+            self.run(
+                "INSERT OR REPLACE INTO block VALUES (?, ?, ?, ?, ?, NULL)",
+                params![block.id, block.class as u8, live, opened, block.records],
+            )?;
             let crc = CHECK.checksum(&block.data);
             self.run("INSERT OR REPLACE INTO body VALUES (?, ?, ?)", params![block.id, crc, block.data])?;
             added += u64::from(block.records);
@@ -85,10 +82,12 @@ impl Store {
     fn confirm(&self, ids: &[BlockId]) -> Result<u64> {
         let now = Timestamp::now().as_millisecond();
         let mut records = 0;
-        let mut mark =
-            self.db.prepare_cached("UPDATE block SET confirmed = ? WHERE id = ? AND confirmed IS NULL RETURNING records")?;
+        let mut mark = self.db.prepare_cached(
+            "UPDATE block SET confirmed = ? WHERE id = ? AND confirmed IS NULL RETURNING records",
+        )?;
         for id in ids {
-            records += u64::from(mark.query_row([now, *id], |row| row.get::<_, u32>(0)).optional()?.unwrap_or(0));
+            records +=
+                u64::from(mark.query_row([now, *id], |row| row.get::<_, u32>(0)).optional()?.unwrap_or(0));
         }
         if !ids.is_empty() {
             let start = now.saturating_sub_unsigned(self.limits.replay_window.as_millis() as u64);
@@ -107,8 +106,12 @@ impl Store {
         ];
         for (which, class) in victims {
             while self.bytes()? + log_allowance(self.limits) > self.limits.max_size {
-                let sql = format!("DELETE FROM block WHERE id = (SELECT min(id) FROM block WHERE {which}) RETURNING records");
-                let Some(records) = self.db.prepare_cached(&sql)?.query_row([], |row| row.get(0)).optional()? else {
+                let sql = format!(
+                    "DELETE FROM block WHERE id = (SELECT min(id) FROM block WHERE {which}) RETURNING records"
+                );
+                let Some(records) =
+                    self.db.prepare_cached(&sql)?.query_row([], |row| row.get(0)).optional()?
+                else {
                     break;
                 };
                 if let Some(class) = class {
@@ -122,7 +125,10 @@ impl Store {
     /// Shrinks the file a step at a time after a backlog has gone.
     fn give_back_space(&self) -> Result<()> {
         if self.pragma("PRAGMA freelist_count")? > 1024 {
-            self.db.prepare("PRAGMA incremental_vacuum(512)")?.query_map([], |_| Ok(()))?.try_for_each(|step| step)?;
+            self.db
+                .prepare("PRAGMA incremental_vacuum(512)")?
+                .query_map([], |_| Ok(()))?
+                .try_for_each(|step| step)?;
         }
         Ok(())
     }
@@ -161,7 +167,8 @@ impl Store {
         let count = "SELECT coalesce(sum(records), 0) FROM block WHERE confirmed IS NULL";
         let records = self.records.map_or_else(|| self.pragma(count), Ok)?;
         self.records = Some(records);
-        let mut oldest = self.db.prepare_cached("SELECT opened FROM block WHERE confirmed IS NULL ORDER BY id LIMIT 1")?;
+        let mut oldest =
+            self.db.prepare_cached("SELECT opened FROM block WHERE confirmed IS NULL ORDER BY id LIMIT 1")?;
         let oldest = oldest.query_row([], |row| row.get(0)).optional()?;
         Ok((records, oldest.and_then(|millis| Timestamp::from_millisecond(millis).ok())))
     }

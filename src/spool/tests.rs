@@ -26,7 +26,10 @@ fn open(path: &Path) -> Opened {
 
 fn reading(number: i64) -> Record {
     let samples = vec![Sample::new(metric!("Counter/1"), Value::integer(number))];
-    Record::Reading(Arc::new(Reading { time: Timestamp::from_second(1_772_366_400 + number).unwrap(), samples }))
+    Record::Reading(Arc::new(Reading {
+        time: Timestamp::from_second(1_772_366_400 + number).unwrap(),
+        samples,
+    }))
 }
 
 fn backlog(spool: &mut Spool, rewind: bool) -> Vec<Record> {
@@ -59,7 +62,10 @@ fn a_restart_keeps_what_was_not_confirmed_and_its_cursor() {
     first.spool.set("cursor", "17".into());
     first.spool.confirm(confirmed);
     first.spool.seal();
-    assert!(first.spool.fetch(epoch, 0).blocking_recv().unwrap().blocks.is_empty(), "live data is not backlog");
+    assert!(
+        first.spool.fetch(epoch, 0).blocking_recv().unwrap().blocks.is_empty(),
+        "live data is not backlog"
+    );
     drop(first);
 
     let mut second = open(dir.path());
@@ -82,7 +88,10 @@ fn the_replay_window_comes_back_only_when_asked_for() {
 fn at_the_cap_the_oldest_readings_go_before_any_event_and_are_counted() {
     let dir = tempfile::tempdir().unwrap();
     let mut opened = open_with(dir.path(), 1 << 20, Duration::ZERO);
-    let event = Record::Event("1".into(), crate::model::Event { time: Timestamp::UNIX_EPOCH, ..AgentEvent::LogGap.now("") });
+    let event = Record::Event(
+        "1".into(),
+        crate::model::Event { time: Timestamp::UNIX_EPOCH, ..AgentEvent::LogGap.now("") },
+    );
     opened.spool.add("m", &event, None);
     for number in 1..=50_000 {
         opened.spool.add("m", &reading(number), None);
@@ -95,7 +104,8 @@ fn at_the_cap_the_oldest_readings_go_before_any_event_and_are_counted() {
     assert!(dropped > 0);
     assert_eq!(kept, [event].into_iter().chain((dropped + 1..=50_000).map(reading)).collect::<Vec<_>>());
     assert!(trouble(&mut opened).contains("the spool is full"));
-    let size: u64 = std::fs::read_dir(dir.path()).unwrap().map(|file| file.unwrap().metadata().unwrap().len()).sum();
+    let size: u64 =
+        std::fs::read_dir(dir.path()).unwrap().map(|file| file.unwrap().metadata().unwrap().len()).sum();
     assert!(size < (1 << 20) + (64 << 10), "{size}");
 }
 

@@ -19,7 +19,7 @@ const FETCH_SIZE: usize = 128 << 10;
 /// While records are being dropped, it is said this often.
 const DROP_NOTICE: Duration = Duration::from_secs(600);
 
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Limits {
     pub max_size: u64,
     /// How long confirmed blocks are kept.
@@ -78,10 +78,26 @@ pub struct Writer {
 }
 
 impl Writer {
-    pub fn new(path: PathBuf, limits: Limits, status: Shared<SpoolStatus>, reports: mpsc::Sender<(Name, Report)>) -> Self {
+    pub fn new(
+        path: PathBuf,
+        limits: Limits,
+        status: Shared<SpoolStatus>,
+        reports: mpsc::Sender<(Name, Report)>,
+    ) -> Self {
         *status.lock() = SpoolStatus { max_bytes: limits.max_size, ..SpoolStatus::default() };
         let (unsaved, state, dropped) = Default::default();
-        Self { path, limits, store: None, unsaved, state, failing: false, dropped, announced: None, status, reports }
+        Self {
+            path,
+            limits,
+            store: None,
+            unsaved,
+            state,
+            failing: false,
+            dropped,
+            announced: None,
+            status,
+            reports,
+        }
     }
 
     /// The highest block id in the file, and its stored values.
@@ -97,7 +113,10 @@ impl Writer {
             let stop = mail.stop;
             if catch_unwind(AssertUnwindSafe(|| self.handle(mail))).is_err() {
                 self.store = None;
-                self.announce(AgentEvent::TaskRestarted, "the spool's writer panicked and was restarted".into());
+                self.announce(
+                    AgentEvent::TaskRestarted,
+                    "the spool's writer panicked and was restarted".into(),
+                );
             }
             if stop {
                 return;
@@ -171,19 +190,26 @@ impl Writer {
                 room
             })
         });
-        for block in self.unsaved.blocks.iter().filter(|block| block.id > after && block.live != Some(epoch)) {
+        for block in self.unsaved.blocks.iter().filter(|block| block.id > after && block.live != Some(epoch))
+        {
             room = room && take(block.id, block.records, Some(&block.data));
         }
         if !damaged.is_empty() {
             let records: u64 = damaged.iter().map(|(_, records)| u64::from(*records)).sum();
             self.unsaved.confirmed.extend(damaged.iter().map(|(id, _)| id));
-            self.announce(AgentEvent::SpoolTrouble, format!("{records} spooled records were damaged on disk, and are lost"));
+            self.announce(
+                AgentEvent::SpoolTrouble,
+                format!("{records} spooled records were damaged on disk, and are lost"),
+            );
         }
         fetched
     }
 
     /// Runs `work` on the open file. A damaged file is set aside, and the work done on a new one.
-    fn with_store<T>(&mut self, mut work: impl FnMut(&mut Store, &Batch) -> rusqlite::Result<T>) -> Option<T> {
+    fn with_store<T>(
+        &mut self,
+        mut work: impl FnMut(&mut Store, &Batch) -> rusqlite::Result<T>,
+    ) -> Option<T> {
         for _ in 0..2 {
             let store = self.store.take().map_or_else(|| Store::open(&self.path, self.limits), Ok);
             let error = match store.and_then(|store| work(self.store.insert(store), &self.unsaved)) {
@@ -197,7 +223,10 @@ impl Writer {
             let Some(aside) = set_aside(&self.path, &error) else {
                 if !std::mem::replace(&mut self.failing, true) {
                     let path = self.path.display();
-                    self.announce(AgentEvent::SpoolTrouble, format!("cannot write {path} ({error}); spooling in memory"));
+                    self.announce(
+                        AgentEvent::SpoolTrouble,
+                        format!("cannot write {path} ({error}); spooling in memory"),
+                    );
                 }
                 break;
             };
@@ -211,11 +240,14 @@ impl Writer {
     fn count(&mut self, dropped: Dropped) {
         self.dropped.readings += dropped.readings;
         self.dropped.events += dropped.events;
-        let (due, said) = self.announced.map_or((true, Dropped::default()), |(at, said)| (at.elapsed() > DROP_NOTICE, said));
+        let (due, said) = self
+            .announced
+            .map_or((true, Dropped::default()), |(at, said)| (at.elapsed() > DROP_NOTICE, said));
         if due && said != self.dropped {
             self.announced = Some((Instant::now(), self.dropped));
             let Dropped { readings, events } = self.dropped;
-            let text = format!("the spool is full: {readings} readings and {events} events dropped since the start");
+            let text =
+                format!("the spool is full: {readings} readings and {events} events dropped since the start");
             tracing::warn!("{text}");
             self.report(AgentEvent::SpoolTrouble, text);
         }
@@ -225,9 +257,11 @@ impl Writer {
         let stored = self.store.as_mut().and_then(|store| Some((store.depth().ok()?, store.bytes().ok()?)));
         let ((records, oldest), bytes) = stored.unwrap_or_default();
         let mut status = self.status.lock();
-        status.records = records + self.unsaved.blocks.iter().map(|block| u64::from(block.records)).sum::<u64>();
+        status.records =
+            records + self.unsaved.blocks.iter().map(|block| u64::from(block.records)).sum::<u64>();
         status.oldest = oldest.or(self.unsaved.blocks.front().map(|block| block.opened));
-        (status.bytes, status.dropped_readings, status.dropped_events) = (bytes, self.dropped.readings, self.dropped.events);
+        (status.bytes, status.dropped_readings, status.dropped_events) =
+            (bytes, self.dropped.readings, self.dropped.events);
     }
 
     fn announce(&self, kind: AgentEvent, text: String) {

@@ -1,0 +1,148 @@
+//! The task of each bus, started, changed and stopped to match the configuration.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use futures_util::future::join_all;
+use jiff::Timestamp;
+use tokio::sync::mpsc;
+use tokio::task::JoinHandle;
+
+use super::supervise::Supervisor;
+use crate::bus::{Context, Handle, Line, Member};
+use crate::config::{Bus, Config, Meter};
+use crate::control::Routes;
+use crate::driver::trace;
+use crate::link::Link;
+use crate::model::{Name, Report};
+use crate::status::{BusStatus, MeterState, MeterStatus, Shared};
+
+struct Running {
+    config: Bus,
+    handle: Handle,
+    task: JoinHandle<()>,
+}
+
+pub struct Lines {
+    running: BTreeMap<String, Running>,
+    routes: Shared<Routes>,
+    context: Context,
+    supervisor: Supervisor,
+}
+
+impl Lines {
+    pub fn new(config: Arc<Config>, context: Context, supervisor: Supervisor) -> Self {
+        let routes = Shared::new(Routes { config, meters: BTreeMap::new() });
+        Self { running: BTreeMap::new(), routes, context, supervisor }
+    }
+
+    pub fn routes(&self) -> Shared<Routes> {
+        self.routes.clone()
+    }
+
+    pub fn reports(&self) -> mpsc::Sender<(Name, Report)> {
+        self.context.reports.clone()
+    }
+
+    /// First lets go of what changed, so that a port is closed before it is opened again and a meter dies before
+    /// it is born again. Then starts what is new.
+    pub async fn apply(&mut self, config: &Arc<Config>) {
+        let stale = self.running.extract_if(.., |name, line| config.buses.get(name) != Some(&line.config));
+        stop(stale.map(|(_, line)| line)).await;
+        let mut routes = self.routes.lock().clone();
+        let before = routes.meters.len();
+        routes.meters.retain(|name, (member, _)| {
+            self.running.contains_key(&member.config.bus)
+                && config.meters.get(&**name) == Some(&member.config)
+        });
+        routes.config = config.clone();
+        if routes.meters.len() < before {
+            join_all(self.assign(&routes)).await;
+        }
+        for (name, meter) in &config.meters {
+            let Some(bus) = config.buses.get(&meter.bus) else { continue };
+            if !self.running.contains_key(&meter.bus) {
+                self.running.insert(meter.bus.clone(), self.spawn(&meter.bus, bus));
+            }
+            if let Some(line) =
+                self.running.get(&meter.bus).filter(|_| !routes.meters.contains_key(name.as_str()))
+            {
+                let member = member(name, meter);
+                routes.meters.insert(member.name.clone(), (member, line.handle.clone()));
+            }
+        }
+        let used: BTreeSet<&String> = config.meters.values().map(|meter| &meter.bus).collect();
+        let idle = self.running.extract_if(.., |name, _| !used.contains(name));
+        stop(idle.map(|(_, line)| line)).await;
+        self.assign(&routes);
+    }
+
+    /// Tells the lines, the command path and the board which meters there are.
+    fn assign(&self, routes: &Routes) -> Vec<impl Future + use<>> {
+        let mut members: BTreeMap<&str, Vec<Member>> = BTreeMap::new();
+        for (member, _) in routes.meters.values() {
+            members.entry(&member.config.bus).or_default().push(member.clone());
+        }
+        let (board, statuses) = (&self.supervisor.board, routes.meters.values().map(|(member, _)| member));
+        *board.meters.lock() =
+            statuses.map(|member| (member.name.to_string(), member.status.clone())).collect();
+        board.buses.lock().retain(|name, _| self.running.contains_key(name));
+        *self.routes.lock() = routes.clone();
+        let lines = self.running.iter();
+        lines
+            .map(|(name, line)| line.handle.set_members(members.remove(name.as_str()).unwrap_or_default()))
+            .collect()
+    }
+
+    fn spawn(&self, name: &str, config: &Bus) -> Running {
+        let baud = (!config.link.is_modbus_tcp()).then_some(config.link.baud);
+        let status = Shared::new(BusStatus {
+            port: config.link.port.to_string(),
+            baud,
+            slowdown: 1.0,
+            ..Default::default()
+        });
+        self.supervisor.board.buses.lock().insert(name.to_owned(), status.clone());
+        let (handle, context, supervisor) =
+            (Handle::default(), self.context.clone(), self.supervisor.clone());
+        let (name, bus, mailbox, routes) = (name.to_owned(), config.clone(), handle.clone(), self.routes());
+        let task = tokio::spawn(async move {
+            loop {
+                let mut link = Link::new(bus.link.clone());
+                if bus.trace {
+                    link.set_tracer(trace::to_stderr(&name));
+                }
+                let line = Line::new(&name, link, mailbox.clone(), context.clone(), status.clone());
+                if supervisor.survives(&format!("The task of bus {name}"), Box::pin(line.run())).await {
+                    break;
+                }
+                let on_bus =
+                    |(member, _): &(Member, Handle)| (member.config.bus == name).then(|| member.clone());
+                let members: Vec<Member> = routes.lock().meters.values().filter_map(on_bus).collect();
+                for member in members {
+                    let reason = "its line was restarted".to_owned();
+                    member.status.lock().enter(MeterState::Offline(reason.clone()));
+                    let _ =
+                        context.reports.send((member.name, Report::Offline(Timestamp::now(), reason))).await;
+                }
+            }
+        });
+        Running { config: config.clone(), handle, task }
+    }
+
+    pub async fn stop(&mut self) {
+        stop(std::mem::take(&mut self.running).into_values()).await;
+    }
+}
+
+fn member(name: &str, meter: &Arc<Meter>) -> Member {
+    let mut status = MeterStatus::default();
+    (status.bus, status.protocol) = (meter.bus.clone(), meter.protocol.name);
+    (status.address, status.interval) = (meter.driver.address, meter.interval);
+    Member { name: name.into(), config: meter.clone(), status: Shared::new(status) }
+}
+
+async fn stop(lines: impl Iterator<Item = Running>) {
+    let tasks: Vec<JoinHandle<()>> = lines.inspect(|line| line.handle.stop()).map(|line| line.task).collect();
+    join_all(tasks).await;
+}

@@ -1,0 +1,198 @@
+//! `metergate send`: builds a command, waits for its result and exits by its status.
+
+use std::process::ExitCode;
+use std::time::Duration;
+
+use anyhow::{Context, ensure};
+use jiff::Timestamp;
+use serde::de::DeserializeOwned;
+use serde_json::Value as Json;
+
+use super::client::{self, Broker};
+use super::terminal::{self, plain, print, remark};
+use super::watch::{Decoder, Document};
+use crate::config::{Config, Format};
+use crate::model::{Command, CommandResult, CommandStatus, Order, RelayAction, Reset, Step};
+use crate::mqtt::{Incoming, Message};
+use crate::uplink::plain::{Topics, command};
+use crate::uplink::sparkplug;
+
+#[derive(Debug, clap::Args)]
+#[command(after_help = "Examples:
+  metergate send --config site.toml --meter feeder-1 relay 1 operate
+  metergate send --url mqtt://broker --group plant-a --node edge-1 sync-time
+  metergate send --config site.toml --meter feeder-1 reset demand
+
+Exit status: 0 confirmed, selected or cancelled; 3 unconfirmed; 4 refused; 5 failed; 6 no result in time.")]
+pub struct Args {
+    /// The meter. Without it, sync-time sets every clock
+    #[arg(long, short, global = true)]
+    meter: Option<String>,
+    /// The command's id [default: a random one]
+    #[arg(long, global = true)]
+    id: Option<String>,
+    /// How many seconds to wait for the result [default: 40, or 660 for every clock]
+    #[arg(long, global = true, value_name = "SECONDS")]
+    timeout: Option<u32>,
+    /// Print the result as JSON
+    #[arg(long, global = true)]
+    json: bool,
+    #[command(flatten)]
+    broker: Broker,
+    #[command(subcommand)]
+    what: What,
+}
+
+#[derive(Debug, clap::Subcommand)]
+enum What {
+    /// Move a relay
+    Relay {
+        number: u8,
+        /// operate, release or auto
+        #[arg(value_parser = word::<RelayAction>)]
+        action: RelayAction,
+        /// Only select it, on a meter with select_before_operate
+        #[arg(long)]
+        select: bool,
+        /// Drop its selection
+        #[arg(long, conflicts_with = "select")]
+        cancel: bool,
+    },
+    /// Set the clock
+    SyncTime,
+    /// Clear something, or restart the meter
+    Reset {
+        /// Such as energy, demand, counters, min-max, alarms, event-flags or restart
+        #[arg(value_parser = word::<Reset>)]
+        what: Reset,
+    },
+    /// Read a group of metrics, such as min-max
+    Read { group: String },
+    /// Capture a waveform
+    Waveform { channel: String },
+    /// Read a section of the setup, or list the sections
+    GetSetup { section: Option<String> },
+    /// Change fields of a section of the setup
+    SetSetup {
+        section: String,
+        #[arg(required = true, value_name = "FIELD=VALUE")]
+        fields: Vec<String>,
+        /// Allow a change of address or baud rate
+        #[arg(long)]
+        change_comms: bool,
+    },
+}
+
+fn word<T: DeserializeOwned>(text: &str) -> Result<T, serde_json::Error> {
+    serde_json::from_value(text.to_lowercase().into())
+}
+
+impl What {
+    fn order(self) -> anyhow::Result<Order> {
+        Ok(match self {
+            Self::Relay { number, action, select: true, .. } => {
+                Order::Relay { number, action, step: Step::Select }
+            }
+            Self::Relay { number, action, cancel: true, .. } => {
+                Order::Relay { number, action, step: Step::Cancel }
+            }
+            Self::Relay { number, action, .. } => Order::Relay { number, action, step: Step::Execute },
+            Self::SyncTime => Order::SyncTime {},
+            Self::Reset { what } => Order::Reset { what },
+            Self::Read { group } => Order::Read { group },
+            Self::Waveform { channel } => Order::Waveform { channel },
+            Self::GetSetup { section } => Order::GetSetup { section: section.unwrap_or_default() },
+            Self::SetSetup { section, fields, change_comms } => {
+                let field = |text: &String| {
+                    let (name, value) =
+                        text.split_once('=').with_context(|| format!("{text:?} is not FIELD=VALUE"))?;
+                    Ok((name.trim().to_owned(), value.into()))
+                };
+                Order::SetSetup {
+                    section,
+                    fields: fields.iter().map(field).collect::<anyhow::Result<_>>()?,
+                    change_comms,
+                }
+            }
+        })
+    }
+}
+
+pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
+    let (config, order, meter) =
+        (args.broker.settings()?, args.what.order()?, args.meter.unwrap_or_default());
+    ensure!(!meter.is_empty() || order == Order::SyncTime {}, "name the meter with --meter");
+    ensure!(config.node.group != "+" && config.node.id != "+", "give --config, or --group and --node");
+    let ids = [&config.node.group, &config.node.id, &meter];
+    ensure!(!ids.iter().any(|id| id.contains(['+', '#', '/'])), "a group, node or meter has no +, # or /");
+    let command = Command { id: args.id.unwrap_or_else(client::random_id), time: None, order };
+    let patience = args.timeout.unwrap_or(if meter.is_empty() { 660 } else { 40 });
+    let (mut connection, _) = client::subscribe(&config, &result_filters(&config, &meter)?).await?;
+    let command = Command { time: Some(Timestamp::now()), ..command };
+    connection.publish(&message(&config, &meter, &command)?)?;
+    let mut decoder = Decoder::new(&config.mqtt.prefix);
+    let wait = async {
+        loop {
+            if let Incoming::Delivery(delivery) = client::next(&mut connection).await?
+                && let Some(result) =
+                    decoder.decode(&delivery).into_iter().find_map(|found| result(found, &command.id))
+                && !delivery.retained
+            {
+                return anyhow::Ok(result);
+            }
+        }
+    };
+    let unknown = match tokio::time::timeout(Duration::from_secs(patience.into()), wait).await {
+        Ok(Ok(result)) => {
+            connection.close(false).await;
+            return show(&result, args.json);
+        }
+        Ok(Err(error)) => format!("{error:#}"),
+        Err(_) => format!("no result in {patience} s. Is the agent online, and does a meter have `allow`?"),
+    };
+    remark(format!(
+        "{unknown}\nCommand {:?} may have run: `metergate audit` on the agent's machine tells.",
+        command.id
+    ));
+    Ok(ExitCode::from(6))
+}
+
+fn result_filters(config: &Config, meter: &str) -> anyhow::Result<Vec<String>> {
+    if config.commands.topics {
+        return Ok(vec![Topics::new(config).topic(meter, "result")]);
+    }
+    ensure!(config.mqtt.format == Format::Sparkplug, "this node takes no commands: commands.topics is off");
+    Ok(vec![sparkplug::topic(config, "NDATA", ""), sparkplug::topic(config, "DDATA", meter)])
+}
+
+fn message(config: &Config, meter: &str, command: &Command) -> anyhow::Result<Message> {
+    if !config.commands.topics {
+        return Ok(sparkplug::json_command(config, meter, serde_json::to_string(command)?));
+    }
+    let topics = Topics::new(config);
+    let payload = if topics.protobuf { command::to_protobuf(command) } else { serde_json::to_vec(command)? };
+    Ok(Message::acknowledged(topics.topic(meter, "command"), payload))
+}
+
+/// The result with this id, in a result document or in the text of a Sparkplug metric.
+fn result(document: Document, id: &str) -> Option<CommandResult> {
+    let texts =
+        document.get("values").and_then(Json::as_object).into_iter().flat_map(|values| values.values());
+    let inside = texts.filter_map(|text| serde_json::from_str::<CommandResult>(text.as_str()?).ok());
+    inside.chain(serde_json::from_value(document.clone().into()).ok()).find(|result| result.id == id)
+}
+
+fn show(result: &CommandResult, as_json: bool) -> anyhow::Result<ExitCode> {
+    if as_json {
+        print(terminal::json(&serde_json::to_value(result)?))?;
+    } else {
+        print(plain(format!("{}: {}", result.status, result.detail)))?;
+        result.data.as_ref().map(|data| print(terminal::json(data))).transpose()?;
+    }
+    Ok(ExitCode::from(match result.status {
+        CommandStatus::Confirmed | CommandStatus::Selected | CommandStatus::Cancelled => 0,
+        CommandStatus::Unconfirmed => 3,
+        CommandStatus::Refused => 4,
+        CommandStatus::Failed => 5,
+    }))
+}

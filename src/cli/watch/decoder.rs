@@ -1,0 +1,170 @@
+//! Turns a message in any of our formats into JSON documents, each with its `kind` and `node`.
+
+use std::collections::HashMap;
+
+use anyhow::{Context, anyhow};
+use jiff::Timestamp;
+use prost::Message;
+use serde_json::{Map, Value as Json, json};
+
+use crate::model::wire::pb;
+use crate::model::{CommandResult, Reading};
+use crate::mqtt::Delivery;
+use crate::uplink::plain::{command, json};
+use crate::uplink::sparkplug::pb as sparkplug;
+
+/// The most aliases that are remembered.
+const MAX_ALIASES: usize = 1 << 20;
+
+pub type Document = Map<String, Json>;
+
+pub struct Decoder {
+    prefix: String,
+    /// By node and alias.
+    names: HashMap<(String, u64), String>,
+}
+
+impl Decoder {
+    pub fn new(prefix: &str) -> Self {
+        Self { prefix: format!("{prefix}/"), names: HashMap::new() }
+    }
+
+    /// A message that cannot be read gives one document with an `error`.
+    pub fn decode(&mut self, delivery: &Delivery) -> Vec<Document> {
+        let payload = delivery.payload.as_deref().map_err(|size| anyhow!("it has {size} bytes"));
+        let plain = delivery.topic.strip_prefix(&self.prefix);
+        let levels: Vec<&str> = plain.unwrap_or(&delivery.topic).split('/').collect();
+        let (group, node, meter, kind) = match levels[..] {
+            [group, node, kind] if plain.is_some() => (group, node, None, kind),
+            [group, node, meter, kind] if plain.is_some() => (group, node, Some(meter), kind),
+            ["spBv1.0", group, kind, node] => (group, node, None, kind),
+            ["spBv1.0", group, kind, node, meter] => (group, node, Some(meter), kind),
+            _ => return Vec::new(),
+        };
+        let node = format!("{group}/{node}");
+        let bodies = payload.and_then(|payload| match plain {
+            Some(_) => read_plain(kind, payload),
+            None => self.read_sparkplug(&node, payload),
+        });
+        let bodies = bodies.unwrap_or_else(|error| vec![json!({"error": format!("unreadable: {error}")})]);
+        let document = |body: Json| {
+            let head = [("kind", Some(kind)), ("node", Some(&node)), ("meter", meter)];
+            let mut document: Document =
+                head.into_iter().filter_map(|(key, text)| Some((key.into(), text?.into()))).collect();
+            for (key, value) in body.as_object().into_iter().flatten() {
+                document.entry(key).or_insert_with(|| value.clone());
+            }
+            document
+        };
+        bodies.into_iter().map(document).collect()
+    }
+
+    /// A document for each run of metrics with one time. A birth is one document.
+    fn read_sparkplug(&mut self, node: &str, payload: &[u8]) -> anyhow::Result<Vec<Json>> {
+        let payload = sparkplug::Payload::decode(payload)?;
+        let is_birth = payload.metrics.iter().any(|metric| metric.name() == "Command/Result")
+            && payload.metrics.len() > 1;
+        let same_run = |a: &sparkplug::Metric, b: &sparkplug::Metric| {
+            is_birth || (a.timestamp == b.timestamp && a.is_historical == b.is_historical)
+        };
+        let mut documents = Vec::new();
+        for run in payload.metrics.chunk_by(same_run) {
+            let values: Document =
+                run.iter().map(|metric| (self.name(node, metric), value(metric))).collect();
+            let last = run.last().context("an empty run")?;
+            let mut document =
+                Map::from_iter([("time".to_owned(), time(last.timestamp.or(payload.timestamp)))]);
+            document.extend(last.is_historical().then(|| ("historical".into(), true.into())));
+            document.insert("values".into(), values.into());
+            documents.push(document.into());
+        }
+        if documents.is_empty() {
+            documents.push(json!({"time": time(payload.timestamp)}));
+        }
+        Ok(documents)
+    }
+
+    fn name(&mut self, node: &str, metric: &sparkplug::Metric) -> String {
+        match (&metric.name, metric.alias.map(|alias| (node.to_owned(), alias))) {
+            (Some(name), Some(key)) if self.names.len() < MAX_ALIASES => {
+                self.names.insert(key, name.clone());
+                name.clone()
+            }
+            (Some(name), _) => name.clone(),
+            (None, key) => {
+                let known = key.and_then(|key| self.names.get(&key)).cloned();
+                known.unwrap_or_else(|| format!("alias {}", metric.alias()))
+            }
+        }
+    }
+}
+
+fn time(millis: Option<u64>) -> Json {
+    let time = millis.and_then(|millis| Timestamp::from_millisecond(millis.try_into().ok()?).ok());
+    time.map(json::time).into()
+}
+
+fn value(metric: &sparkplug::Metric) -> Json {
+    use sparkplug::metric::Value;
+    match &metric.value {
+        Some(Value::LongValue(millis)) if metric.datatype() == sparkplug::DataType::DateTime as u32 => {
+            time(Some(*millis))
+        }
+        Some(Value::LongValue(number)) => number.cast_signed().into(),
+        Some(Value::IntValue(number)) => number.cast_signed().into(),
+        // By way of its text, 59.9 stays 59.9.
+        Some(Value::FloatValue(number)) => number.to_string().parse::<f64>().ok().into(),
+        Some(Value::DoubleValue(number)) => (*number).into(),
+        Some(Value::BooleanValue(on)) => (*on).into(),
+        Some(Value::StringValue(text)) => text.as_str().into(),
+        Some(Value::BytesValue(_)) | None => Json::Null,
+    }
+}
+
+fn read_plain(kind: &str, payload: &[u8]) -> anyhow::Result<Vec<Json>> {
+    match serde_json::from_slice(payload) {
+        Ok(Json::Array(documents)) => return Ok(documents),
+        Ok(document @ Json::Object(_)) => return Ok(vec![document]),
+        _ if payload.is_empty() => return Ok(Vec::new()),
+        _ => {}
+    }
+    Ok(match kind {
+        "telemetry" => {
+            let pb::Telemetry { meter, readings, historical } = pb::Telemetry::decode(payload)?;
+            let document = |reading: pb::Reading| {
+                let reading = Reading::try_from(reading).map_err(anyhow::Error::msg)?;
+                Ok(serde_json::from_str(&json::telemetry(&meter, &reading, historical))?)
+            };
+            readings.into_iter().map(document).collect::<anyhow::Result<_>>()?
+        }
+        "event" => vec![json::event(&pb::Event::decode(payload)?)],
+        "status" => vec![json::status(&pb::Status::decode(payload)?)],
+        "result" => vec![json!(
+            CommandResult::try_from(pb::CommandResult::decode(payload)?).map_err(anyhow::Error::msg)?
+        )],
+        "command" => {
+            vec![json!(command::from_protobuf(payload).map_err(|malformed| anyhow!(malformed.why))?)]
+        }
+        _ => Vec::new(),
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    proptest! {
+        #![proptest_config(crate::testing::seeded())]
+
+        #[test]
+        fn any_payload_gives_documents_that_name_their_node(payload: Vec<u8>, kind in 0_usize..5) {
+            let leaf = ["telemetry", "event", "status", "result", "command"][kind];
+            for topic in [format!("metergate/g/n/m/{leaf}"), "spBv1.0/g/DDATA/n/m".to_owned()] {
+                let delivery = Delivery { topic, payload: Ok(payload.clone().into()), retained: false };
+                prop_assert!(Decoder::new("metergate").decode(&delivery).iter().all(|document| document["node"] == "g/n"));
+            }
+        }
+    }
+}

@@ -16,12 +16,23 @@ const STEPS: f64 = 3.0;
 pub fn faults(identity: &Identity, reading: &Reading) -> Vec<String> {
     let site = Site {
         reading,
-        phases: if identity.wiring.starts_with("single-phase") { 2 } else { 3 },
+        phases: if identity.wiring.starts_with("single-phase") || has_opposed_legs(reading) { 2 } else { 3 },
         least_amps: identity.ct_primary.map_or(100.0, Decimal::to_f64) * LIGHT_LOAD,
     };
     // Each of these upsets the values that the next one looks at.
     let connection = site.missing_voltage().or_else(|| site.missing_current()).or_else(|| site.direction());
     [connection, site.rotation(), site.sum()].into_iter().flatten().collect()
+}
+
+/// Whether A and B are the two legs of one phase. A meter with no wiring mode calls that wye too.
+fn has_opposed_legs(reading: &Reading) -> bool {
+    let volts = [metric!("Voltage/AN"), metric!("Voltage/BN"), metric!("Voltage/AB"), metric!("Voltage/CN")];
+    match volts.map(|metric| reading.get(metric)?.as_f64()) {
+        [Some(a), Some(b), Some(ab), Some(c)] => {
+            a.min(b) > 0.8 * a.max(b) && ab > 0.97 * (a + b) && c < a / 2.0
+        }
+        _ => false,
+    }
 }
 
 struct Site<'a> {

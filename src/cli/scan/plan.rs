@@ -165,6 +165,7 @@ mod tests {
     use super::*;
     use crate::cli::target::line_format;
     use crate::driver::PROTOCOLS;
+    use crate::sim::Simulator;
 
     const OPEN: Serial = Serial { baud: None, parity: None, data_bits: None, stop_bits: None, rs485: None };
 
@@ -195,6 +196,32 @@ mod tests {
         let names: BTreeSet<_> =
             seven.map(|probe| (probe.dialect.protocol.name, probe.dialect.setting)).collect();
         assert_eq!(names, [("pmu-modbus", Some(("framing", "ascii"))), ("satec-ascii", None)].into());
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn no_probe_is_a_write_to_any_meter_at_any_address() {
+        let port = port("tcp://host:1");
+        let dialects = Dialect::all(PROTOCOLS, &port).await;
+        let passes = passes(&formats(&OPEN, &port), &dialects, &Addresses::default());
+        for meters in &dialects {
+            let first = (1..).find(|address| meters.has(*address)).unwrap();
+            let last = USUAL_LAST_ADDRESS.min(*meters.protocol.addresses.end());
+            let ascii = if meters.setting.is_some() { "--modbus-ascii" } else { "" };
+            let line = format!("--meter {}:{first}-{last} {ascii}", meters.protocol.name);
+            let (simulator, stream) = Simulator::duplex(&line).unwrap();
+            let mut link = Link::over(stream);
+            for Probe { dialect, address } in passes.iter().flat_map(|pass| &pass.probes) {
+                let mut driver = dialect.driver(*address).unwrap();
+                let answered =
+                    driver.ping(&mut link).await.is_ok() && driver.identify(&mut link).await.is_ok();
+                assert_eq!(answered, dialect == meters && *address > 0, "{line}: {dialect:?} {address}");
+                // The journal keeps only its latest entries.
+                if address % 32 == 0 {
+                    assert_eq!(simulator.writes(), [""; 0], "{line}");
+                }
+            }
+            assert_eq!((simulator.writes(), link.traffic().writes), (Vec::new(), 0), "{line}");
+        }
     }
 
     #[test]

@@ -12,10 +12,13 @@ use super::plan::Probe;
 use super::ports::stable_name;
 use crate::cli::target::{default_name, line_format};
 use crate::cli::terminal::{self, plain};
+use crate::config;
 use crate::driver::Identity;
 use crate::link::{LinkSettings, Port, Rs485};
 
 const BUS: &str = "line-1";
+/// The share of the line's time that the polls of a written configuration may take.
+const LOAD: f64 = 0.7;
 
 pub struct Found {
     pub probe: Probe,
@@ -109,11 +112,19 @@ pub fn write_config(path: &Path, overwrite: bool, found: &[Found]) -> anyhow::Re
         .extension()
         .is_some_and(|end| end.eq_ignore_ascii_case("yaml") || end.eq_ignore_ascii_case("yml"));
     let file = OpenOptions::new().write(true).create(true).truncate(true).create_new(!overwrite).open(path);
-    file.and_then(|mut file| file.write_all(config(found, yaml).as_bytes()))
+    file.and_then(|mut file| file.write_all(to_config(found, yaml, interval(found)).as_bytes()))
         .with_context(|| format!("cannot write {}", path.display()))
 }
 
-fn config(found: &[Found], yaml: bool) -> String {
+/// The seconds between polls that leave the line room for retries, logs and commands.
+fn interval(found: &[Found]) -> u64 {
+    let each_second = config::from_toml(&to_config(found, false, 1));
+    let load =
+        each_second.map_or(0.0, |config| config::line_loads(&config).iter().map(|line| line.share()).sum());
+    ((load / LOAD).ceil() as u64).max(1)
+}
+
+fn to_config(found: &[Found], yaml: bool, seconds: u64) -> String {
     // A JSON string or number is the same in TOML and in YAML.
     let table = |path: &[&str], comment: &str, keys: Vec<(&str, Json)>| {
         let (head, indent, is) = match path {
@@ -140,7 +151,8 @@ fn config(found: &[Found], yaml: bool) -> String {
     text += &parent("meters");
     for meter in found {
         let name = default_name(meter.probe.dialect.protocol, meter.probe.address);
-        let keys = [("bus", json!(BUS))].into_iter().chain(meter.meter_keys()).collect();
+        let interval = ("interval", json!(format!("{seconds}s")));
+        let keys = [("bus", json!(BUS))].into_iter().chain(meter.meter_keys()).chain([interval]).collect();
         text += &table(&["meters", &name], &meter.identity.model, keys);
     }
     text

@@ -1,0 +1,127 @@
+//! `metergate scan`.
+
+use std::io::{BufRead, BufReader};
+
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
+use serde_json::json;
+
+use crate::bench::{Bench, Ran, TCP, run};
+
+const QUICK: &str = "--baud 9600 --parity none --json";
+
+/// What was found, in the form that `Bench::new` takes.
+fn found(ran: Ran) -> String {
+    let name =
+        |meter: &serde_json::Value| format!("{}:{}", meter["protocol"].as_str().unwrap(), meter["address"]);
+    ran.json().as_array().unwrap().iter().map(name).collect::<Vec<_>>().join(" ")
+}
+
+#[test]
+fn a_mixed_line_is_found_whole_and_its_configuration_works() {
+    let meters = "pmu-modbus:1 df1-3710:2 pml-dte:3 satec-ascii:4 seabus:120";
+    let bench = Bench::new(meters, "--echo --set units=2");
+    assert_eq!(found(bench.scan("--addresses 1-4,120 --json --write-config site.toml")), meters);
+    assert_eq!(bench.journal("write").len(), 0);
+    assert_eq!(bench.run("check --config site.toml").succeeds().err, "");
+    let document = bench.run("read --config site.toml --meter seabus-120 --json").json();
+    assert_eq!(document["values"]["Current/A"].as_f64(), Some(520.0));
+    bench.run("read --config site.toml").fails_with("--meter must be one of");
+}
+
+#[test]
+fn modbus_ascii_is_found_behind_a_device_server_and_written_as_yaml() {
+    let bench = Bench::new("pmu-modbus:2", &format!("{TCP} --modbus-ascii"));
+    let table = bench.scan("--addresses 2 --write-config site.yaml").succeeds().out;
+    assert!(table.contains("framing=ascii") && table.contains("PMU PRO") && table.contains("wye"), "{table}");
+    assert_eq!(bench.run("read --config site.yaml --json").json()["values"]["Frequency"], 59.9);
+}
+
+#[test]
+fn a_modbus_tcp_meter_that_answers_every_unit_is_reported_once() {
+    let bench = Bench::new("pmu-modbus:1", "--port modbus-tcp://127.0.0.1:0");
+    assert_eq!(found(bench.scan("--addresses 1-4 --json")), "pmu-modbus:1");
+}
+
+#[test]
+fn the_baud_rate_is_searched_for() {
+    let meters =
+        Bench::new("pml-dte:1", "--baud 2400").scan("--addresses 1 --protocol pml-dte --json").json();
+    assert_eq!((meters.as_array().unwrap().len(), &meters[0]["baud"]), (1, &json!(2400)));
+}
+
+#[test]
+fn a_meter_that_answers_every_address_is_reported_once() {
+    assert_eq!(
+        found(Bench::new("satec-ascii:0", "").scan(&format!("{QUICK} --addresses 1-3"))),
+        "satec-ascii:0"
+    );
+}
+
+#[test]
+fn a_meter_in_programming_mode_is_listed_with_its_problem() {
+    let bench = Bench::new("satec-ascii:1", "--set programming=true");
+    let meters = bench.scan(&format!("{QUICK} --addresses 1 --protocol satec-ascii")).json();
+    assert!(meters[0]["problem"].as_str().unwrap().contains("programming"), "{meters}");
+}
+
+#[test]
+fn a_late_or_damaged_answer_is_tried_again() {
+    for fault in [json!({"do": "fault", "fault": "flip"}), json!({"do": "fault", "fault": "late", "ms": 600})]
+    {
+        for addresses in ["3", "3-7"] {
+            let mut bench = Bench::new("seabus:3", "");
+            bench.control(fault.clone());
+            let ran = bench.scan(&format!("{QUICK} --protocol seabus --addresses {addresses}"));
+            assert_eq!(found(ran), "seabus:3", "{fault}");
+        }
+    }
+}
+
+#[test]
+fn an_empty_scan_says_what_it_heard() {
+    let options = format!("{QUICK} --protocol pml-dte --addresses 1-2");
+    for (meter, line, words) in [
+        ("seabus:9", "", "Heard silence"),
+        ("seabus:9", "--echo", "only our own echo"),
+        ("pml-dte:1", "--fault flip=1", "Heard garbage"),
+    ] {
+        assert_eq!(Bench::new(meter, line).scan(&options).fails_with(words).out, "[]\n");
+    }
+}
+
+#[test]
+fn another_master_stops_the_scan_before_it_sends() {
+    let ran = Bench::new("satec-ascii:9", "--other-master-ms 200")
+        .scan("--trace --baud 9600 --addresses 9")
+        .fails_with("another master is polling");
+    assert!(!ran.err.contains(" scan > "), "{}", ran.err);
+}
+
+#[test]
+fn ctrl_c_keeps_what_was_found() {
+    let bench = Bench::new("pml-dte:1", "");
+    let args = format!("scan --port {} --json --write-config site.toml", bench.port);
+    let mut child = bench.command(&args).spawn().unwrap();
+    let mut progress = BufReader::new(child.stderr.take().unwrap()).lines();
+    assert!(progress.any(|line| line.unwrap().starts_with("Found")));
+    kill(Pid::from_raw(child.id() as i32), Signal::SIGINT).unwrap();
+    assert_eq!(found(Ran::of(child)), "pml-dte:1");
+    bench.run("check --config site.toml").succeeds();
+}
+
+#[test]
+fn a_file_is_replaced_only_when_asked() {
+    let bench = Bench::new("pml-dte:1", "");
+    bench.save("site.toml", "# mine");
+    let options = "--protocol pml-dte --addresses 1 --write-config site.toml";
+    bench.scan(options).fails_with("--overwrite");
+    assert_eq!((bench.load("site.toml").as_str(), bench.journal("read").len()), ("# mine", 0));
+    bench.scan(&format!("{options} --overwrite")).succeeds();
+    assert!(bench.load("site.toml").contains("[meters.pml-dte-1]"));
+}
+
+#[test]
+fn with_no_port_the_serial_ports_are_listed() {
+    assert!(run("scan --json").json().as_array().unwrap().iter().all(|port| port["port"].is_string()));
+}

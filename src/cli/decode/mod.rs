@@ -105,17 +105,26 @@ fn describe(piece: &Piece, given: &[Option<u8>]) -> (String, bool) {
         let value = if (*start..*end).any(masked) { "masked" } else { value };
         [format!("  {start:3}"), format!("{shown}{more}"), name.clone(), value.to_owned()]
     };
-    let mut lines = vec![format!("{}: {}", protocol.name, plain(&frame.summary))];
-    lines.push(match frame.notes.as_slice() {
-        [] => format!("  {}", hex(piece.bytes, hidden)),
-        notes => table(&notes.iter().map(row).collect::<Vec<_>>()),
-    });
+    let rows: Vec<_> = with_the_rest(&frame.notes, given.len()).iter().map(row).collect();
+    let mut lines = vec![format!("{}: {}", protocol.name, plain(&frame.summary)), table(&rows)];
     let problem = frame.problem.as_ref().filter(|_| !given.contains(&None));
     lines.extend(problem.map(|problem| format!("  BAD: {}", plain(problem))));
     if given.contains(&None) {
         lines.push("  Part of it is masked, so its checksum cannot be checked.".into());
     }
     (lines.join("\n"), problem.is_some())
+}
+
+/// `notes`, and nameless ones for those of the `len` bytes that they leave out.
+fn with_the_rest(notes: &[Note], len: usize) -> Vec<Note> {
+    let rest: Vec<_> = (0..len).filter(|at| !notes.iter().any(|note| note.bytes.contains(at))).collect();
+    let runs = rest.chunk_by(|a, b| a + 1 == *b).flat_map(|run| run.chunks(ROW_BYTES));
+    let nameless = runs.filter_map(|run| {
+        Some(Note { bytes: *run.first()?..run.last()? + 1, name: String::new(), value: String::new() })
+    });
+    let mut all: Vec<_> = notes.iter().cloned().chain(nameless).collect();
+    all.sort_by_key(|note| note.bytes.start);
+    all
 }
 
 #[cfg(test)]

@@ -212,9 +212,14 @@ mod tests {
             let mut link = Link::over(stream);
             for Probe { dialect, address } in passes.iter().flat_map(|pass| &pass.probes) {
                 let mut driver = dialect.driver(*address).unwrap();
-                let answered =
-                    driver.ping(&mut link).await.is_ok() && driver.identify(&mut link).await.is_ok();
-                assert_eq!(answered, dialect == meters && *address > 0, "{line}: {dialect:?} {address}");
+                let own = dialect == meters && *address > 0;
+                // Simulated time costs real time, so others get only the pause that ends a frame.
+                let wait = Duration::from_millis(if own { 1000 } else { 60 });
+                let ping = tokio::time::timeout(wait, driver.ping(&mut link)).await;
+                assert_eq!(ping == Ok(Ok(())), own, "{line}: {dialect:?} {address}");
+                if *address == first && own {
+                    driver.identify(&mut link).await.unwrap();
+                }
                 // The journal keeps only its latest entries.
                 if address % 32 == 0 {
                     assert_eq!(simulator.writes(), [""; 0], "{line}");

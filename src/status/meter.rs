@@ -27,7 +27,7 @@ pub struct MeterStatus {
     pub protocol: &'static str,
     pub address: u16,
     pub interval: Duration,
-    /// The groups that are polled at another interval.
+    /// How often each group is read, by which the page knows a stale value.
     pub group_intervals: BTreeMap<Group, Duration>,
     pub state: MeterState,
     /// When the state last changed.

@@ -153,7 +153,11 @@ struct Live {
 
 impl Live {
     fn new(meter: &MeterStatus, metric: Metric, at: Instant, value: &Value) -> Self {
-        let interval = meter.group_intervals.get(&metric.group()).unwrap_or(&meter.interval);
+        let (last_read, interval) = match meter.group_intervals.get(&metric.group()) {
+            Some(interval) => (at, *interval),
+            // A group whose interval is not known may be a slow one, so the meter as a whole is judged.
+            None => (meter.latest.last().map_or(at, |(newest, _)| *newest), meter.interval),
+        };
         Self {
             name: metric.name(),
             value: value.to_json(),
@@ -161,7 +165,7 @@ impl Live {
             unit: metric.unit(),
             group: metric.group().name(),
             age: age(at),
-            stale: at.elapsed() > interval.saturating_mul(STALE_INTERVALS).max(MIN_STALE_AGE),
+            stale: last_read.elapsed() > interval.saturating_mul(STALE_INTERVALS).max(MIN_STALE_AGE),
         }
     }
 }

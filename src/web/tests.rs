@@ -230,7 +230,8 @@ async fn the_manual_lists_exactly_the_metrics_that_are_served() {
 async fn a_meter_shows_its_newest_values_and_marks_those_that_are_overdue() {
     let site = Site::start().await;
     let meter = site.add_meter("a b?");
-    meter.lock().group_intervals.insert(Group::Energy, Duration::from_secs(600));
+    let intervals = [(Group::Basic, Duration::from_secs(1)), (Group::Energy, Duration::from_secs(600))];
+    meter.lock().group_intervals.extend(intervals);
     let (volts, amps, energy) = (metric!("Voltage/AN"), metric!("Current/A"), metric!("Energy/Apparent"));
     record(
         &meter,
@@ -254,6 +255,8 @@ async fn a_dead_meter_shows_its_reason_its_own_events_and_no_values() {
     let meter = site.add_meter("m");
     record(&meter, &[(metric!("Frequency"), Value::decimal(599, -1))]);
     assert_eq!(site.json("/api/status").await["meters"][0]["headlines"][3]["value"], 59.9);
+    skip(4).await;
+    assert_eq!(site.json("/api/status").await["meters"][0]["headlines"][3]["stale"], true);
     meter.lock().enter(MeterState::Offline("no reply".into()));
     for name in ["m", "other"] {
         site.board.history.lock().event(name, &Event { time: Timestamp::now(), code: 1, text: name.into() });

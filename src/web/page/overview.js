@@ -46,7 +46,7 @@ function censusTile(title, items, wellWord, ...lines) {
 function lineCondition(line, silent) {
   if (line.error) return { tone: "bad", word: "Down", rank: 0 };
   if (silent.has(line.name)) return { tone: "bad", word: "Unanswered", rank: 1 };
-  if (line.slowdown >= 1.1) return { tone: "warn", word: "Overloaded", rank: 2 };
+  if (line.slowdown > 1.25) return { tone: "warn", word: "Overloaded", rank: 2 };
   return { tone: "good", word: "Healthy", rank: 3 };
 }
 

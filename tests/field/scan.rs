@@ -30,6 +30,22 @@ fn a_mixed_line_is_found_whole_and_its_configuration_works() {
 }
 
 #[test]
+fn the_agent_polls_with_a_written_configuration() {
+    let bench = Bench::new("pml-dte:1", "");
+    bench.scan("--protocol pml-dte --addresses 1 --write-config site.toml").succeeds();
+    let broker = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let mut agent = bench.command("run --config site.toml");
+    agent.env("METERGATE_MQTT__URL", format!("mqtt://{}", broker.local_addr().unwrap()));
+    agent.envs([("METERGATE_HTTP__LISTEN", "off"), ("METERGATE_NODE__DATA_DIR", "data")]);
+    let mut agent = agent.env("METERGATE_BUSES__LINE-1__TRACE", "true").spawn().unwrap();
+    let mut log = BufReader::new(agent.stderr.take().unwrap()).lines();
+    let polled = log.any(|line| line.unwrap().contains("long real-time reply from 1"));
+    agent.kill().unwrap();
+    agent.wait().unwrap();
+    assert!(polled);
+}
+
+#[test]
 fn modbus_ascii_is_found_behind_a_device_server_and_written_as_yaml() {
     let bench = Bench::new("pmu-modbus:2", &format!("{TCP} --modbus-ascii"));
     let table = bench.scan("--addresses 2 --write-config site.yaml").succeeds().out;

@@ -12,11 +12,12 @@ use crate::link::{LinkSettings, Parity, Port};
 
 const BAUDS: [u32; 9] = [9600, 19_200, 4800, 2400, 1200, 38_400, 57_600, 115_200, 300];
 const FRAMINGS: [(u8, Parity); 3] = [(8, Parity::None), (8, Parity::Even), (7, Parity::Even)];
-/// How many of the first line settings are so common that they get the low addresses at once.
+/// How many of the first line settings are so common that they go before the others.
 const COMMON_FORMATS: usize = 2;
 /// What meters leave the factory with.
 const FACTORY_ADDRESSES: [u16; 3] = [1, 2, 120];
-/// A line holds 32 meters, and most are numbered from 1. Beyond those, people like round numbers.
+/// A line holds 32 meters, and most have a few, numbered from 1. Beyond those, people like round numbers.
+const FIRST_ADDRESSES: u16 = 8;
 const LOW_ADDRESSES: u16 = 32;
 const ROUND_ADDRESSES: [u16; 4] = [99, 100, 247, 254];
 /// Higher addresses are tried only when asked for.
@@ -135,12 +136,18 @@ pub fn formats(serial: &Serial, port: &Port) -> Vec<LinkSettings> {
 pub fn passes(formats: &[LinkSettings], dialects: &[Dialect], addresses: &Addresses) -> Vec<Pass> {
     let tier = |address: u16| match address {
         _ if FACTORY_ADDRESSES.contains(&address) => 0,
-        _ if address <= LOW_ADDRESSES || ROUND_ADDRESSES.contains(&address) => 1,
-        _ => 2,
+        _ if address <= FIRST_ADDRESSES => 1,
+        _ if address <= LOW_ADDRESSES || ROUND_ADDRESSES.contains(&address) => 2,
+        _ => 3,
     };
     let mut passes = Vec::new();
     for (rank, settings) in formats.iter().enumerate() {
-        let rounds = if rank < COMMON_FORMATS { [0, 1, 3] } else { [2, 4, 5] };
+        // The round in which each tier of addresses has its turn.
+        let rounds = match settings.parity {
+            _ if rank < COMMON_FORMATS => [0, 1, 3, 5],
+            Parity::None => [2, 6, 6, 7],
+            _ => [4, 6, 6, 7],
+        };
         for (own_tier, round) in rounds.into_iter().enumerate() {
             let fitting = dialects.iter().filter(|dialect| dialect.text || settings.data_bits == 8);
             let probes = fitting.flat_map(|&dialect| {

@@ -77,7 +77,7 @@ async fn ask(url: &Uri) -> anyhow::Result<String> {
     let status = head.strip_prefix("HTTP/").and_then(|head| head.split(' ').nth(1)?.parse::<u16>().ok());
     let status = status.context("the answer is not HTTP")?;
     let said = body.lines().next().unwrap_or_default().replace(char::is_control, " ");
-    ensure!(status == 200, "status {status}: {said}");
+    ensure!(status == 200, "status {status}{}{said}", if said.is_empty() { "" } else { ": " });
     Ok(said)
 }
 

@@ -215,7 +215,6 @@ fn all_meters<S: Serializer>(board: &Board, serializer: S) -> Result<S::Ok, S::E
 #[derive(Serialize)]
 struct TrendLine {
     name: Cow<'static, str>,
-    unit: &'static str,
     /// Age and value, newest first. A gap's NaN is written as null.
     points: Vec<(f64, f32)>,
 }
@@ -244,7 +243,6 @@ async fn meter(State(board): State<Board>, Path(name): Path<String>) -> Response
     }
     let trends = meter.trend.lines().map(|(metric, points)| TrendLine {
         name: metric.name(),
-        unit: metric.unit(),
         points: points.into_iter().map(|(age, value)| (seconds(age), value)).collect(),
     });
     let identity = meter.identity.as_ref().map(|identity| {

@@ -1,13 +1,15 @@
 // The trend lines and the phasor diagram, in SVG.
 
 import { h } from "./dom.js";
-import { ago, number } from "./format.js";
+import { ago } from "./format.js";
 
 const WIDTH = 240;
 const HEIGHT = 56;
 
+const rounded = new Intl.NumberFormat("en-US", { maximumSignificantDigits: 5 }).format;
+
 /** `points` are ages and values, newest first. A null value breaks the line. */
-export function trend({ name, points }) {
+export function trend(name, points) {
   const known = points.filter(([, value]) => value !== null);
   if (known.length === 0) return null;
   const values = known.map(([, value]) => value);
@@ -27,12 +29,12 @@ export function trend({ name, points }) {
   // "h0" makes a dot of a lone point.
   const line = drawn.map((run) => `M${run.join("L")}h0`).join("");
   const area = drawn.map((run) => `M${run.join("L")}V${HEIGHT}H${run[0][0]}Z`).join("");
-  const extent = [low, high].map((value) => number(value, Math.abs(high) < 100 ? 2 : 1)).join(" to ");
+  const extent = low === high ? "steady" : `range ${rounded(low)} to ${rounded(high)}`;
   const frame = { viewBox: `0 0 ${WIDTH} ${HEIGHT}`, preserveAspectRatio: "none", role: "img" };
   const paths = [h("path.area", { d: area }), h("path.line", { d: line })];
   return [
     h("svg.trend", { ...frame, "aria-label": `${name}: ${extent}` }, paths),
-    h("p.axis", null, h("span", null, ago(span)), h("span", null, `range ${extent}`)),
+    h("p.axis", null, h("span", null, ago(span)), h("span", null, extent)),
   ];
 }
 

@@ -10,13 +10,12 @@ const GROUP_TITLES = {
   energy: "Energy",
   demand: "Demand",
   quality: "Power quality",
-  status: "Counters and diagnostics",
+  status: "Diagnostics",
   phasor: "Synchrophasor frame",
   "min-max": "Minimum and maximum",
   tariff: "Time of use",
   "phase-energy": "Energy by phase",
   fundamental: "Fundamental",
-  health: "Link health",
 };
 
 /** A row's title, the start of its metrics' names, and their ends for A, B, C and the whole. */
@@ -30,13 +29,13 @@ const PHASE_ROWS = [
   ["Power factor", "PowerFactor", ["A", "B", "C", "Total"]],
 ];
 
-/** A title, the names that belong under it, and the words for true and false. */
+/** A title, its names, and the words for true and false. Those that come by the dozen are listed only when true. */
 const SWITCHES = [
   ["Relays", /^Relay\/(\d+)\/State$/, "operated", "released"],
   ["Inputs", /^Input\/(\d+)\/State$/, "on", "off"],
-  ["Setpoints", /^Setpoint\/(\d+)\/Active$/, "active", "idle"],
-  ["Latched setpoints", /^Setpoint\/(\d+)\/Latched$/, "latched", "clear"],
-  ["Event flags", /^EventFlag\/(\d+)\/State$/, "set", "clear"],
+  ["Setpoints", /^Setpoint\/(\d+)\/Active$/, "active"],
+  ["Latched setpoints", /^Setpoint\/(\d+)\/Latched$/, "latched"],
+  ["Event flags", /^EventFlag\/(\d+)\/State$/, "set"],
 ];
 
 /** Removes a value from those still to be shown, so that each has one place and none is left out. */
@@ -58,7 +57,9 @@ const pairs = (rows) =>
 function trendTile(line, meter) {
   const value = meter.headlines.find((headline) => headline?.name === line.name);
   const figure = h("p.figure", null, value ? live(value) : h("span.muted", null, "–"));
-  return h("section.card.tile", { "aria-label": line.name }, h("h2", null, line.name), figure, trend(line));
+  // The live value is newer than the last sample, and takes the line to the edge.
+  const points = value ? [[value.age, value.value], ...line.points] : line.points;
+  return h("section.card.tile", { "aria-label": line.name }, h("h2", null, line.name), figure, trend(line.name, points));
 }
 
 function phases(values) {
@@ -97,34 +98,47 @@ function phasors(values) {
   return card("Phasors", freshness(all), h("div.diagram", null, phasorDiagram(arrows), figures));
 }
 
+/** Removes the values whose names match, and gives each with the number in its name. */
+const takeNumbered = (values, pattern) =>
+  [...values.keys()].filter((name) => pattern.test(name)).map((name) => [name.match(pattern)[1], take(values, name)]);
+
 function switches(values) {
   const shown = [];
-  const sets = SWITCHES.map(([title, pattern, on, off], index) => {
-    const chips = [...values.keys()].filter((name) => pattern.test(name)).map((name) => {
-      const value = take(values, name);
-      shown.push(value);
-      const word = value.value === null ? "unknown" : value.value ? on : off;
-      // Setpoints and flags come by the dozen, so only those that are not at rest are spelled out.
-      const text = (index < 2 || value.value !== false) && ` ${word}`;
-      const kind = [value.value && "on", value.stale && "stale"].filter(Boolean).join(" ");
-      const attributes = { class: kind, title: `${name}: ${word}`, "data-metric": name };
-      return h("li", attributes, h("b", null, name.match(pattern)[1]), text);
+  const sets = SWITCHES.map(([title, pattern, on, off]) => {
+    const all = takeNumbered(values, pattern);
+    if (all.length === 0) return null;
+    shown.push(...all.map(([, value]) => value));
+    const chips = all.map(([n, { name, value, stale }]) => {
+      const word = value === null ? "unknown" : value ? on : off;
+      const kind = [value && "on", stale && "stale"].filter(Boolean).join(" ");
+      return word && h("li", { class: kind, title: name, "data-metric": name }, h("b", null, n), ` ${word}`);
     });
-    return chips.length > 0 && [h("h3", null, title), h("ul.chips", null, chips)];
+    const none = h("span.muted", null, `None of ${all.length} ${on}`);
+    return h("div.switches", null, h("h3", null, title), chips.some(Boolean) ? h("ul.chips", null, chips) : none);
   });
   return shown.length > 0 && card("Relays and inputs", freshness(shown), sets);
 }
 
+function counters(values) {
+  const all = takeNumbered(values, /^Counter\/(\d+)$/);
+  const list = h("div.counters", null, pairs(all.map(([n, value]) => [n, live(value)])));
+  return all.length > 0 && card("Counters", freshness(all.map(([, value]) => value)), list);
+}
+
 function groups(values) {
-  return [...new Set([...values.values()].map((value) => value.group))].map((group) => {
-    const members = [...values.values()].filter((value) => value.group === group);
+  // The Connection card has the facts of the health group, and fresher.
+  const rest = [...values.values()].filter((value) => value.group !== "health");
+  return [...new Set(rest.map((value) => value.group))].map((group) => {
+    const members = rest.filter((value) => value.group === group);
     const rows = members.map((value) => [value.name, live(value)]);
     return card(GROUP_TITLES[group] ?? group, freshness(members), pairs(rows));
   });
 }
 
+const skew = (seconds) =>
+  seconds === 0 ? "in step" : `${duration(Math.abs(seconds))} ${seconds < 0 ? "behind" : "ahead"}`;
+
 function connection({ link }) {
-  const offset = link.clock_offset;
   const errors = Object.entries(link.errors).map(([kind, n]) => [`Errors: ${kind.replace("_", " ")}`, number(n)]);
   return card("Connection", null, pairs([
     ["Poll interval", duration(link.interval)],
@@ -134,7 +148,7 @@ function connection({ link }) {
     link.missed_frames > 0 && ["Missed frames", number(link.missed_frames)],
     ...(errors.length ? errors : [["Errors", "0"]]),
     link.last_error && ["Last error", link.last_error],
-    offset !== null && ["Meter's clock", `${duration(Math.abs(offset))} ${offset < 0 ? "behind" : "ahead"}`],
+    link.clock_offset !== null && ["Meter's clock", skew(link.clock_offset)],
   ]));
 }
 
@@ -163,13 +177,14 @@ export function meterView(meter) {
   const values = new Map(meter.values.map((value) => [value.name, value]));
   const where = [meter.model, `line ${meter.bus}`, `address ${meter.address}`].filter(Boolean).join(" · ");
   const main = [phasors(values), phases(values), switches(values)].filter(Boolean);
+  const counts = counters(values);
   return [
     title(meter.name, badge(tone, word), h("span.muted", null, where)),
     meter.state === "offline" && notice("bad", "This meter is down.", `${meter.reason} (went down ${ago(meter.since)})`),
     meter.state === "starting" && notice("idle", "Waiting for the meter's first reply.", meter.reason),
     meter.trends.length > 0 && h("div.tiles", { "data-key": "trends" }, meter.trends.map((line) => trendTile(line, meter))),
     main.length > 0 && h("div.columns", { "data-key": "main" }, main),
-    h("div.masonry", { "data-key": "groups" }, groups(values), connection(meter), nameplate(meter)),
+    h("div.masonry", { "data-key": "groups" }, groups(values), connection(meter), nameplate(meter), counts),
     activity(meter.history, false),
   ];
 }

@@ -8,7 +8,6 @@ use super::schema::{Format, Mqtt, MqttVersion, Node, Server};
 use super::table::Table;
 
 const KEEP_ALIVE: std::ops::RangeInclusive<Duration> = Duration::from_secs(1)..=Duration::from_secs(65_535);
-const LEAST_KEEP_ALIVE_V5: Duration = Duration::from_secs(5);
 
 pub fn mqtt(mut table: Table<'_>, node: &Node) -> Mqtt {
     let before = table.problems();
@@ -57,9 +56,6 @@ pub fn mqtt(mut table: Table<'_>, node: &Node) -> Mqtt {
     for (name, partner) in pairs.into_iter().filter(|(name, partner)| table.has(name) && !table.has(partner))
     {
         table.problem(name, format!("needs {partner} too"));
-    }
-    if mqtt.version == MqttVersion::V5 && mqtt.keep_alive < LEAST_KEEP_ALIVE_V5 {
-        table.problem("keep_alive", format!("must be at least {LEAST_KEEP_ALIVE_V5:?} with MQTT 5"));
     }
     table.finish();
     mqtt

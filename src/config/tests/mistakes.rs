@@ -62,7 +62,6 @@ fn each_mistake_is_named_once() {
         ("alpn = 'mqtt'".into(), "would not be encrypted"),
         ("prefix = 'a/#'".into(), "cannot hold '#'"),
         ("max_payload = '1KB'".into(), "from 16KiB"),
-        ("version = 5\nkeep_alive = '2s'".into(), "at least 5s"),
         ("password = 'a'".into(), "needs username"),
         ("username = 'u'\npassword_file = '/absent'".into(), "password_file: the file cannot be read"),
         ("username = 'u'\npassword = 'a'\npassword_file = 'b'".into(), "not both"),

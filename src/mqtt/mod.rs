@@ -30,6 +30,11 @@ impl Message {
     pub fn acknowledged(topic: impl Into<Arc<str>>, payload: impl Into<Bytes>) -> Self {
         Self { topic: topic.into(), payload: payload.into(), acknowledged: true, retain: false }
     }
+
+    /// The most that its packet takes.
+    pub fn size(&self) -> usize {
+        10 + self.topic.len() + self.payload.len()
+    }
 }
 
 /// A message from the broker.

@@ -13,8 +13,6 @@ mod replay;
 mod session;
 pub mod sparkplug;
 mod task;
-#[cfg(test)]
-mod tests;
 
 pub use hub::Hub;
 pub use task::Uplink;

@@ -75,7 +75,7 @@ impl Session {
             ready_is_backlog: false,
             ledger: Ledger::default(),
             max_in_flight: broker_limit.map_or(usual, |limit| limit.clamp(1, usual)),
-            pacer: Pacer::new(&config.mqtt),
+            pacer: Pacer::new(config.mqtt.max_rate, config.mqtt.max_bandwidth),
             closing: false,
         }
     }
@@ -118,7 +118,7 @@ impl Session {
                 self.ledger.carried(std::mem::take(&mut self.ready_blocks));
             }
         }
-        self.ready.pop_front()
+        self.ready.pop_front_if(|message| self.pacer.admits(message.size()))
     }
 
     /// `message` was queued with this packet id, after this many pings.
@@ -128,7 +128,7 @@ impl Session {
             (None, Confirm::Ping) => Proof::Pong(pings + 1),
             (None, Confirm::Echo) => echo(&message.payload),
         };
-        let bytes = message.topic.len() + message.payload.len();
+        let bytes = message.size();
         self.ledger.sent(proof, if self.ready_is_backlog { bytes } else { 0 });
         self.pacer.sent(bytes);
         if self.ready.is_empty() {

@@ -1,40 +1,37 @@
-//! Connects, reconnects and moves the bytes. Whatever the broker does, it keeps taking reports.
+//! One connection to a broker, from its subscriptions to its farewell.
 
-use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::bail;
 use jiff::Timestamp;
-use tokio::sync::{mpsc, watch};
-use tokio::time::{Instant, Interval, MissedTickBehavior, interval, sleep, sleep_until, timeout};
+use tokio::time::Instant;
 
-use super::encoding::Encoding;
-use super::hub::Hub;
-use super::ledger::Proof;
-use super::plain::{Plain, Topics};
-use super::session::{self, Session};
-use super::sparkplug::{self, HostChange, PrimaryHost, Sparkplug};
-use crate::config::{Config, Format, Server};
-use crate::control::{Arrival, Inlet};
-use crate::model::{Name, Report};
-use crate::mqtt::{self, Connection, Delivery, Incoming, Message};
+use super::{Uplink, until};
+use crate::config::{Config, Format};
+use crate::control::Arrival;
+use crate::model::Report;
+use crate::mqtt::{Connection, Delivery, Incoming, Message};
 use crate::status::BrokerState;
+use crate::uplink::encoding::Encoding;
+use crate::uplink::ledger::Proof;
+use crate::uplink::plain::{Plain, Topics};
+use crate::uplink::session::{self, Session};
+use crate::uplink::sparkplug::{self, HostChange, Sparkplug};
 
-/// The spool is committed this often, which with the write itself keeps a power cut's loss within a second.
-const TICK: Duration = Duration::from_millis(900);
-/// At the start, reports wait this long for the first connection, so that they can go out live.
-const GRACE: Duration = Duration::from_millis(500);
-const BACKOFF: std::ops::RangeInclusive<Duration> = Duration::from_millis(250)..=Duration::from_secs(15);
 /// With several servers, how long each gets to show that the primary host is there.
-const HOST_PATIENCE: Duration = Duration::from_secs(5);
+pub const HOST_PATIENCE: Duration = Duration::from_secs(5);
 /// How long a deliberate disconnect waits for the last confirmations.
 const FAREWELL: Duration = Duration::from_secs(3);
 /// No more is encoded while this much waits for the socket.
 const MAX_QUEUED: usize = 64 << 10;
+/// How long the broker has to answer our subscriptions.
+const SUBSCRIBE_TIMEOUT: Duration = Duration::from_secs(15);
+/// Room in a packet for its header and topic.
+const ENVELOPE: usize = 512;
 
 /// Why a connection is ended on purpose.
-enum Leave {
+pub enum Leave {
     Stop,
     Reconfigured,
     /// The primary host is not on this server.
@@ -42,7 +39,7 @@ enum Leave {
 }
 
 /// One connection, born once it has a session.
-struct Online {
+pub struct Online {
     connection: Connection,
     /// What it was opened with.
     config: Arc<Config>,
@@ -55,125 +52,26 @@ struct Online {
     leaving: Option<(Leave, Instant)>,
 }
 
-pub struct Uplink {
-    hub: Hub,
-    reports: mpsc::Receiver<(Name, Report)>,
-    /// Closed to stop the uplink.
-    configs: watch::Receiver<Arc<Config>>,
-    commands: Inlet,
-    host: PrimaryHost,
-    ticks: Interval,
-    /// The host's clock at the last tick.
-    wall: (Timestamp, Instant),
-    grace: Option<Instant>,
+impl Online {
+    pub fn new(connection: Connection, config: Arc<Config>, server: usize, bd_seq: u8) -> Self {
+        let will = encoding(&config, bd_seq).will();
+        let encoding = Some(encoding(&fitted(&config, connection.max_packet()), bd_seq));
+        Self {
+            connection,
+            config,
+            server,
+            opened: Instant::now(),
+            will,
+            encoding,
+            session: None,
+            leaving: None,
+        }
+    }
 }
 
 impl Uplink {
-    pub fn new(
-        hub: Hub,
-        reports: mpsc::Receiver<(Name, Report)>,
-        configs: watch::Receiver<Arc<Config>>,
-        commands: Inlet,
-    ) -> Self {
-        let mut ticks = interval(TICK);
-        ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
-        let (host, now) = (PrimaryHost::default(), Instant::now());
-        Self {
-            hub,
-            reports,
-            configs,
-            commands,
-            host,
-            ticks,
-            wall: (Timestamp::now(), now),
-            grace: Some(now + GRACE),
-        }
-    }
-
-    /// Runs until the configuration's sender is dropped.
-    pub async fn run(&mut self) {
-        let (mut turn, mut backoff) = (0, *BACKOFF.start());
-        loop {
-            let (config, began) = (self.hub.config.clone(), Instant::now());
-            let index = turn % config.mqtt.servers.len().max(1);
-            let Some(server) = config.mqtt.servers.get(index) else { return };
-            let outcome = self.attempt(&config, server, index).await;
-            self.grace = None;
-            self.hub.board.broker.lock().state = BrokerState::Connecting;
-            backoff = if began.elapsed() > *BACKOFF.end() * 2 { *BACKOFF.start() } else { backoff };
-            match outcome {
-                Ok(Leave::Stop) => break,
-                Ok(Leave::Reconfigured) => (turn, backoff) = (0, Duration::ZERO),
-                Ok(Leave::NoHost) => (turn, backoff) = (turn + 1, *BACKOFF.start()),
-                Err(error) => {
-                    self.complain(format!("{server}: {error:#}"));
-                    turn += 1;
-                }
-            }
-            // Each server is tried before the wait grows. The jitter keeps a fleet from returning as one.
-            let last = turn % config.mqtt.servers.len().max(1) == 0;
-            let pause = if last { backoff.mul_f64(0.5 + fastrand::f64() / 2.0) } else { Duration::ZERO };
-            backoff = if last { (backoff * 2).clamp(*BACKOFF.start(), *BACKOFF.end()) } else { backoff };
-            if let Err(Leave::Stop) = self.offline(sleep(pause)).await {
-                break;
-            }
-        }
-        while let Ok((name, report)) = self.reports.try_recv() {
-            let id = self.hub.devices.id(&name);
-            self.hub.keep(id, report);
-        }
-    }
-
-    /// Logs a problem, unless it is the one that was logged last.
-    fn complain(&self, problem: String) {
-        let mut status = self.hub.board.broker.lock();
-        if status.error.as_ref() != Some(&problem) {
-            tracing::warn!("broker {problem}");
-            status.error = Some(problem);
-        }
-    }
-
-    /// Waits for `work`, spooling all that comes meanwhile.
-    async fn offline<T>(&mut self, work: impl Future<Output = T>) -> Result<T, Leave> {
-        let mut work = pin!(work);
-        loop {
-            tokio::select! {
-                done = &mut work => return Ok(done),
-                () = until(self.grace) => self.grace = None,
-                Some((name, report)) = self.reports.recv(), if self.grace.is_none() => {
-                    let id = self.hub.devices.id(&name);
-                    self.hub.keep(id, report);
-                }
-                _ = self.ticks.tick() => drop(self.hub.spool.seal()),
-                changed = self.configs.changed() => if let Some(leave) = self.reconfigure(changed.is_ok()) {
-                    return Err(leave);
-                },
-            }
-        }
-    }
-
-    /// Takes the new configuration, and says whether it ends the connection.
-    fn reconfigure(&mut self, running: bool) -> Option<Leave> {
-        let (old, new) = (self.hub.config.clone(), self.configs.borrow_and_update().clone());
-        let same = (&old.mqtt, &old.sparkplug, filters(&old)) == (&new.mqtt, &new.sparkplug, filters(&new));
-        self.hub.configure(new);
-        if !same {
-            self.host = PrimaryHost::default();
-        }
-        if running { (!same).then_some(Leave::Reconfigured) } else { Some(Leave::Stop) }
-    }
-
-    /// One connection, from dialling to its end.
-    async fn attempt(
-        &mut self,
-        config: &Arc<Config>,
-        server: &Server,
-        index: usize,
-    ) -> anyhow::Result<Leave> {
-        let mut online = match self.connect(config, server, index).await {
-            Ok(online) => online?,
-            Err(leave) => return Ok(leave),
-        };
+    /// Serves a connection, and ends it.
+    pub(super) async fn stay(&mut self, mut online: Online) -> anyhow::Result<Leave> {
         let outcome = self.serve(&mut online).await;
         let born = online.session.take().map(|session| session.end(&mut self.hub)).is_some();
         // A connection that fails while we are leaving it changes nothing.
@@ -182,46 +80,9 @@ impl Uplink {
             if born {
                 online.connection.publish(&online.will)?;
             }
-            online.connection.close(born && config.mqtt.format == Format::Sparkplug).await;
+            online.connection.close(born && online.config.mqtt.format == Format::Sparkplug).await;
         }
         Ok(leave)
-    }
-
-    async fn connect(
-        &mut self,
-        config: &Arc<Config>,
-        server: &Server,
-        index: usize,
-    ) -> Result<anyhow::Result<Online>, Leave> {
-        {
-            let mut status = self.hub.board.broker.lock();
-            (status.url, status.format) = (server.to_string(), config.mqtt.format.name());
-        }
-        let stream = match self.offline(mqtt::dial(&config.mqtt, server)).await? {
-            Ok(stream) => stream,
-            Err(error) => return Ok(Err(error)),
-        };
-        let encoding: Box<dyn Encoding> = match config.mqtt.format {
-            Format::Sparkplug => {
-                let bd_seq = self.hub.next_bd_seq();
-                let stored = timeout(Duration::from_secs(2), self.hub.spool.sync());
-                let _ = self.offline(stored).await?;
-                Box::new(Sparkplug::new(config, bd_seq))
-            }
-            Format::Protobuf | Format::Json => Box::new(Plain::new(config)),
-        };
-        let will = encoding.will();
-        let opened = self.offline(Connection::open(stream, &config.mqtt, Some(&will))).await?;
-        Ok(opened.map(|connection| Online {
-            connection,
-            config: config.clone(),
-            server: index,
-            opened: Instant::now(),
-            will,
-            encoding: Some(encoding),
-            session: None,
-            leaving: None,
-        }))
     }
 
     /// Serves a connection until it fails, or has been left in good order.
@@ -234,13 +95,15 @@ impl Uplink {
         let mut reports = Vec::new();
         loop {
             self.be_born(online);
+            // Asked first too: a hold that ends just after the pump has looked must still wake us.
+            let held = online.session.as_ref().and_then(Session::held_until);
             self.pump(online)?;
             let settled = online.session.as_ref().is_none_or(Session::is_settled);
             let farewell = online.leaving.as_ref().map(|(_, deadline)| *deadline);
             if farewell.is_some_and(|deadline| settled || deadline <= Instant::now()) {
                 return Ok(());
             }
-            let held = online.session.as_ref().and_then(Session::held_until);
+            let held = held.or(online.session.as_ref().and_then(Session::held_until));
             // While the command queue is full, the broker waits: TCP holds what it has for us.
             let listening = self.commands.has_room();
             tokio::select! {
@@ -290,9 +153,6 @@ impl Uplink {
         (status.state, status.connections) = (BrokerState::Online, status.connections + 1);
         tracing::info!("online at {}", status.url);
         drop(status);
-        if online.connection.max_packet().is_some_and(|limit| limit < online.config.mqtt.max_payload + 256) {
-            self.complain("takes smaller packets than mqtt.max_payload: lower it".into());
-        }
         let (in_flight, rewind) =
             (online.connection.max_in_flight(), self.host.has_returned(&mut self.hub.spool));
         online.session =
@@ -326,7 +186,8 @@ impl Uplink {
         let Some(session) = &mut online.session else {
             self.hub.spool.seal();
             let waited = online.opened.elapsed();
-            if let Some(filter) = online.connection.pending_subscription().filter(|_| waited > *BACKOFF.end())
+            if let Some(filter) =
+                online.connection.pending_subscription().filter(|_| waited > SUBSCRIBE_TIMEOUT)
             {
                 bail!("the broker did not answer the subscription to {filter}");
             }
@@ -408,8 +269,26 @@ impl Uplink {
     }
 }
 
+pub fn encoding(config: &Arc<Config>, bd_seq: u8) -> Box<dyn Encoding> {
+    match config.mqtt.format {
+        Format::Sparkplug => Box::new(Sparkplug::new(config, bd_seq)),
+        Format::Protobuf | Format::Json => Box::new(Plain::new(config)),
+    }
+}
+
+/// Lowers `max_payload` to what an MQTT 5 broker says it takes. A larger batch would cost every connection.
+fn fitted(config: &Arc<Config>, max_packet: Option<usize>) -> Arc<Config> {
+    let mut config = config.clone();
+    let room = max_packet.map(|packet| packet.saturating_sub(ENVELOPE).max(ENVELOPE));
+    if let Some(room) = room.filter(|room| *room < config.mqtt.max_payload) {
+        tracing::info!("the broker takes less than mqtt.max_payload: keeping to {room} bytes");
+        Arc::make_mut(&mut config).mqtt.max_payload = room;
+    }
+    config
+}
+
 /// What to subscribe to, and whether at QoS 1.
-fn filters(config: &Config) -> Vec<(String, bool)> {
+pub fn filters(config: &Config) -> Vec<(String, bool)> {
     let commands = config.meters.values().any(|meter| meter.allow.any());
     let mut filters = sparkplug::filters(config, commands);
     if commands && config.commands.topics {
@@ -417,11 +296,4 @@ fn filters(config: &Config) -> Vec<(String, bool)> {
         filters.extend(["+", ""].map(|meter| (topics.topic(meter, "command"), true)));
     }
     filters
-}
-
-async fn until(time: Option<Instant>) {
-    match time {
-        Some(time) => sleep_until(time).await,
-        None => std::future::pending().await,
-    }
 }

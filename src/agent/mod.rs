@@ -1,11 +1,11 @@
 //! Wires the parts together, keeps them running, and applies a new configuration.
 
-mod lines;
+pub mod lines;
 pub mod logging;
 mod notifications;
 mod reload;
 mod servers;
-mod supervise;
+pub mod supervise;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -39,6 +39,8 @@ pub async fn run(
 ) -> anyhow::Result<()> {
     raise_file_limit();
     let mut hangups = signal(SignalKind::hangup())?;
+    // Caught, so that a limit on file size fails a write as a full disk does, and does not kill the agent.
+    let _too_large = signal(SignalKind::from_raw(libc::SIGXFSZ))?;
     let board = Board::default();
     let mut agent = Agent::start(Arc::new(config), &board).await?;
     let mut page = page(&agent.config, &board);

@@ -17,8 +17,10 @@ use crate::model::{
 };
 use crate::status::{MeterState, MeterStatus, Shared};
 
+mod fence;
 mod readings;
 
+use self::fence::Fence;
 use self::readings::{Stream, health, health_metrics, properties, select};
 
 /// Failed turns in a row before a meter is given up on: one that was online, and one that never was.
@@ -40,8 +42,7 @@ pub struct Station {
     identity: Option<Identity>,
     /// How many times the port had been opened when the identity was read. `None` to read it again.
     identified: Option<u64>,
-    /// Whether a reply may still be on its way, so that a ping must be answered first.
-    owes_reply: bool,
+    fence: Fence,
     /// What is polled or streamed, and whether a birth has said so.
     metrics: MetricSet,
     born: bool,
@@ -68,7 +69,7 @@ impl Station {
             state: MeterState::Starting,
             identity: None,
             identified: None,
-            owes_reply: false,
+            fence: Fence::default(),
             metrics: MetricSet::default(),
             born: false,
             failures: 0,
@@ -129,7 +130,10 @@ impl Station {
             Err(_) if streaming => {
                 self.stream.iter_mut().for_each(|stream| stream.due = now + Duration::from_secs(1))
             }
-            Ok(()) => (self.failures, self.retry_at) = (0, None),
+            Ok(()) => {
+                (self.failures, self.retry_at) = (0, None);
+                self.fence.all_answered();
+            }
             Err(error) => Box::pin(self.fail(context, error)).await,
         }
         self.last_turn = now;
@@ -138,11 +142,12 @@ impl Station {
 
     /// Notes how some work ended, given the count of lost replies before it.
     pub fn account<T>(&mut self, link: &Link, lost: u64, result: &Result<T, Error>) {
-        self.owes_reply |= link.traffic().lost != lost;
+        if link.traffic().lost != lost || result.as_ref().is_err_and(Error::is_lost_reply) {
+            self.fence.reply_lost();
+        }
         match result {
             Ok(_) | Err(Error::Preempted | Error::Unsupported(_)) => {}
             Err(error) => {
-                self.owes_reply |= error.is_lost_reply();
                 tracing::debug!(meter = &*self.name, "{error}");
                 let mut status = self.status.lock();
                 *status.errors.entry(error.kind()).or_default() += 1;
@@ -153,9 +158,13 @@ impl Station {
 
     /// Makes sure that no older reply is on its way.
     pub async fn fence(&mut self, link: &mut Link) -> Result<(), Error> {
-        if self.owes_reply {
-            self.driver.ping(link).await?;
-            self.owes_reply = false;
+        while self.fence.is_up() {
+            let answer = self.driver.ping(link).await;
+            if answer.as_ref().is_err_and(Error::is_lost_reply) {
+                self.fence.ping_lost();
+            }
+            answer?;
+            self.fence.ping_answered();
         }
         Ok(())
     }

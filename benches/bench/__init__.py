@@ -1,0 +1,1 @@
+"""The benchmark of metergate. It shares no code with the agent."""

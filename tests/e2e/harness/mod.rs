@@ -1,0 +1,50 @@
+//! What every end-to-end test stands on. Nothing here uses the library under test.
+#![allow(dead_code, unused_imports)]
+
+mod agent;
+#[path = "../../support/binary.rs"]
+mod binary;
+mod broker;
+mod client;
+mod meters;
+mod process;
+#[path = "../../support/simulator.rs"]
+mod simulator;
+mod sparkplug;
+
+use std::time::{Duration, Instant, SystemTime};
+
+pub use agent::{Agent, GROUP, NODE};
+pub use binary::{Ran, metergate, run};
+pub use broker::{Broker, ReservedPort};
+pub use client::{Client, Message};
+pub use meters::{ADDRESS, PROTOCOLS, PTY, bus, meter};
+pub use process::Process;
+pub use simulator::{Simulator, TCP};
+pub use sparkplug::{Metric, MetricExt, Payload};
+
+/// How long anything may take on a loaded machine. Only a failing test waits this long.
+pub const PATIENCE: Duration = Duration::from_secs(40);
+
+/// Asks until there is an answer.
+#[track_caller]
+pub fn wait_for<T>(what: &str, mut ask: impl FnMut() -> Option<T>) -> T {
+    let deadline = Instant::now() + PATIENCE;
+    loop {
+        if let Some(answer) = ask() {
+            return answer;
+        }
+        assert!(Instant::now() < deadline, "gave up waiting for {what}");
+        std::thread::sleep(Duration::from_millis(25));
+    }
+}
+
+#[track_caller]
+pub fn wait_until(what: &str, mut holds: impl FnMut() -> bool) {
+    wait_for(what, || holds().then_some(()));
+}
+
+/// Milliseconds since 1970.
+pub fn now_ms() -> u64 {
+    SystemTime::UNIX_EPOCH.elapsed().unwrap().as_millis().try_into().unwrap()
+}

@@ -1,0 +1,72 @@
+//! A child that runs in the background, keeps its output, and ends with its handle.
+
+use std::process::{Child, Command, ExitStatus, Stdio};
+
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
+use tempfile::NamedTempFile;
+
+use super::wait_for;
+
+pub struct Process {
+    child: Child,
+    name: String,
+    output: NamedTempFile,
+}
+
+impl Process {
+    pub fn spawn(command: &mut Command) -> Self {
+        let output = NamedTempFile::new().unwrap();
+        let file = || output.as_file().try_clone().unwrap();
+        let name = format!("{command:?}");
+        let child = command.stdin(Stdio::null()).stdout(file()).stderr(file()).spawn();
+        Self { child: child.unwrap_or_else(|error| panic!("cannot run {name}: {error}")), name, output }
+    }
+
+    pub fn id(&self) -> u32 {
+        self.child.id()
+    }
+
+    /// Stdout and stderr so far, in whole lines.
+    pub fn output(&self) -> String {
+        let bytes = std::fs::read(self.output.path()).unwrap();
+        let end = bytes.iter().rposition(|&byte| byte == b'\n').map_or(0, |last| last + 1);
+        String::from_utf8_lossy(&bytes[..end]).into_owned()
+    }
+
+    /// The first line that holds these words.
+    #[track_caller]
+    pub fn wait_line(&self, words: &str) -> String {
+        let find = || self.output().lines().find(|line| line.contains(words)).map(str::to_owned);
+        wait_for(&format!("{words:?} in the output"), find)
+    }
+
+    pub fn signal(&self, signal: Signal) {
+        kill(Pid::from_raw(self.id().try_into().unwrap()), signal).unwrap();
+    }
+
+    pub fn is_running(&mut self) -> bool {
+        self.child.try_wait().unwrap().is_none()
+    }
+
+    #[track_caller]
+    pub fn wait(&mut self) -> ExitStatus {
+        wait_for("the process to end", || self.child.try_wait().unwrap())
+    }
+
+    pub fn kill(&mut self) {
+        let _ = self.child.kill();
+        let _ = self.child.wait();
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        self.kill();
+        if std::thread::panicking() {
+            let output = self.output();
+            let lines: Vec<_> = output.lines().collect();
+            eprintln!("--- {}\n{}", self.name, lines[lines.len().saturating_sub(60)..].join("\n"));
+        }
+    }
+}

@@ -1,5 +1,6 @@
 //! What is done between polls: logs, the clock, and a look at the setup.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -37,6 +38,8 @@ struct Chore {
 #[derive(Debug, Default)]
 pub struct Chores {
     list: Vec<Chore>,
+    /// The logs that have given records since their end was last reached.
+    fruitful: BTreeSet<String>,
     lacks_clock: bool,
     last_sync: Option<Instant>,
 }
@@ -141,9 +144,12 @@ impl Station {
                 }
                 None
             }
-            Task::Log(log) => {
-                Some(if self.collect(log, link, context).await? { Duration::ZERO } else { ROUND })
-            }
+            Task::Log(log) => Some(match self.collect(log, link, context).await? {
+                true => Duration::ZERO,
+                // A record that comes before a poll has seen the log's flag fall shows no rise, so look once more.
+                false if self.chores.fruitful.remove(log) => (self.config.interval * 2).clamp(RETRY, ROUND),
+                false => ROUND,
+            }),
         })
     }
 
@@ -196,6 +202,9 @@ impl Station {
             }
         });
         let records: Vec<Record> = gap.into_iter().chain(records).collect();
+        if !records.is_empty() {
+            self.chores.fruitful.insert(log.to_owned());
+        }
         if cursor != before || !records.is_empty() {
             self.store(context, key, cursor, records).await;
         }

@@ -33,6 +33,8 @@ pub fn topic(config: &Config, kind: &str, device: &str) -> String {
 #[derive(Debug, Clone, Default)]
 struct Told {
     born: bool,
+    /// The time of the values in its last birth, in milliseconds. Hosts drop a live value that is older.
+    born_at: u64,
     /// The aliases of its slots, in order.
     aliases: std::ops::Range<u64>,
     /// A hash of the metrics that they were given to.
@@ -45,8 +47,6 @@ pub struct Sparkplug {
     style: Style,
     bd_seq: u8,
     seq: u8,
-    /// By the host's clock, in milliseconds.
-    born_at: u64,
     told: Vec<Told>,
     next_alias: u64,
 }
@@ -54,7 +54,7 @@ pub struct Sparkplug {
 impl Sparkplug {
     pub fn new(config: &Arc<Config>, bd_seq: u8) -> Self {
         let style = Style::new(config);
-        Self { config: config.clone(), style, bd_seq, seq: 0, born_at: 0, told: Vec::new(), next_alias: 1 }
+        Self { config: config.clone(), style, bd_seq, seq: 0, told: Vec::new(), next_alias: 1 }
     }
 
     #[expect(clippy::indexing_slicing, reason = "the list has just been made long enough")]
@@ -81,8 +81,7 @@ impl Sparkplug {
     }
 
     /// Declares the metrics that are not in the catalogue: the device's events, results and controls.
-    fn declare_extras(&self, device: &Device, metrics: &mut Vec<u8>) {
-        let time = millis(Timestamp::now());
+    fn declare_extras(&self, device: &Device, time: u64, metrics: &mut Vec<u8>) {
         let fixed =
             EVENT.into_iter().chain([(RESULT, Kind::Text)]).map(|(name, kind)| (name.to_owned(), kind));
         for (name, kind) in fixed.chain(controls::declared(device)) {
@@ -105,8 +104,8 @@ impl Sparkplug {
             self.next_alias = aliases.end;
             (self.told(id).aliases, self.told(id).layout) = (aliases, layout);
         }
-        self.told(id).born = true;
         let now = millis(Timestamp::now());
+        (self.told(id).born, self.told(id).born_at) = (true, now);
         let time = |time: u64| if time == 0 { now } else { time.min(now) };
         let mut slots: Vec<_> = device.slots.iter().zip(self.told(id).aliases.clone()).collect();
         slots.sort_by_key(|(slot, _)| time(slot.time));
@@ -115,7 +114,7 @@ impl Sparkplug {
             let entry = Entry::of(&device.name, slot.metric, alias, &slot.value, time(slot.time));
             self.style.declare(&entry, slot.metric.unit(), &mut metrics);
         }
-        self.declare_extras(device, &mut metrics);
+        self.declare_extras(device, now, &mut metrics);
         if metrics.len() + payload::OVERHEAD > self.config.mqtt.max_payload {
             tracing::warn!(
                 meter = &*device.name,
@@ -196,9 +195,10 @@ impl Encoding for Sparkplug {
     }
 
     fn node_birth(&mut self, out: &mut Out) {
-        (self.seq, self.born_at) = (0, millis(Timestamp::now()));
+        let now = millis(Timestamp::now());
+        self.seq = 0;
         self.told.iter_mut().for_each(|told| told.born = false);
-        self.told(NODE).born = true;
+        (self.told(NODE).born, self.told(NODE).born_at) = (true, now);
         let mut metrics = Vec::new();
         let (bd_seq, version) = (Value::integer(self.bd_seq), Value::text(env!("CARGO_PKG_VERSION")));
         for (name, kind, value) in [
@@ -206,10 +206,10 @@ impl Encoding for Sparkplug {
             (controls::REBIRTH, Kind::Bool, &Value::Bool(false)),
             ("Properties/Version", Kind::Text, &version),
         ] {
-            let entry = Entry { alias: None, ..Entry::named("", name, kind, value, self.born_at) };
+            let entry = Entry { alias: None, ..Entry::named("", name, kind, value, now) };
             self.style.declare(&entry, "", &mut metrics);
         }
-        self.declare_extras(&Device::default(), &mut metrics);
+        self.declare_extras(&Device::default(), now, &mut metrics);
         self.send(topic(&self.config, "NBIRTH", "").into(), &metrics, out);
     }
 
@@ -242,7 +242,7 @@ impl Encoding for Sparkplug {
         let mut metrics = Vec::new();
         let values = [Value::integer(event.code), Value::text(&event.text), Value::text(event_id)];
         for ((name, kind), value) in EVENT.into_iter().zip(&values) {
-            let historical = time < self.born_at || !born;
+            let historical = time < self.told(id).born_at || !born;
             self.style.report(
                 &Entry { historical, ..Entry::named(&device.name, name, kind, value, time) },
                 &mut metrics,

@@ -84,7 +84,10 @@ pub fn deadbands(mut table: Table<'_>, patterns: &Patterns) -> Vec<(WildMatch, D
         let pattern = patterns.parse(name.trim()).map_err(|why| table.problem(name, why)).ok();
         deadbands.extend(pattern.zip(table.optional(name, deadband)));
     }
-    deadbands.sort_by_cached_key(|(pattern, _)| (Reverse(pattern.pattern_chars().len()), pattern.pattern()));
+    deadbands.sort_by_cached_key(|(pattern, _)| {
+        let letters = pattern.pattern_chars().iter().filter(|letter| !matches!(letter, '*' | '?')).count();
+        (Reverse(letters), pattern.pattern_chars().len(), pattern.pattern())
+    });
     deadbands
 }
 

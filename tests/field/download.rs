@@ -26,7 +26,7 @@ fn every_log_that_is_listed_downloads_without_a_write() {
 #[test]
 fn a_lost_reply_neither_drops_nor_repeats_a_record() {
     for meter in ["seabus:2", "satec-ascii:2", "pmu-modbus:2"] {
-        let mut bench = Bench::new(meter, "--log-records 40");
+        let bench = Bench::new(meter, "--log-records 40");
         let whole = bench.tool("logs --log events").succeeds().out;
         let requests = bench.journal("read").len();
         bench.control(json!({"do": "fault", "fault": "drop-reply", "on": "read", "skip": requests - 2}));

@@ -2,8 +2,12 @@
 #![allow(clippy::expect_used, clippy::indexing_slicing, clippy::panic, clippy::unwrap_used)]
 
 mod bench;
+#[path = "../support/binary.rs"]
+mod binary;
 mod download;
 mod read;
 mod scan;
 mod setup;
+#[path = "../support/simulator.rs"]
+mod simulator;
 mod trace;

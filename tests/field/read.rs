@@ -76,7 +76,7 @@ fn wiring_faults_are_named_on_stderr_beside_json() {
 #[test]
 fn a_lost_or_damaged_reply_costs_only_time() {
     for meter in METERS {
-        let mut bench = Bench::new(meter, "--echo");
+        let bench = Bench::new(meter, "--echo");
         bench.control(json!({"do": "fault", "fault": "drop-reply", "on": "read"}));
         bench.control(json!({"do": "fault", "fault": "flip", "on": "read", "skip": 2}));
         assert_eq!(bench.tool("read --json").json()["values"]["Frequency"], 59.9, "{meter}");

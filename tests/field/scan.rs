@@ -86,7 +86,7 @@ fn a_late_or_damaged_answer_is_tried_again() {
     for fault in [json!({"do": "fault", "fault": "flip"}), json!({"do": "fault", "fault": "late", "ms": 600})]
     {
         for addresses in ["3", "3-7"] {
-            let mut bench = Bench::new("seabus:3", "");
+            let bench = Bench::new("seabus:3", "");
             bench.control(fault.clone());
             let ran = bench.scan(&format!("{QUICK} --protocol seabus --addresses {addresses}"));
             assert_eq!(found(ran), "seabus:3", "{fault}");

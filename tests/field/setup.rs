@@ -25,7 +25,7 @@ fn a_change_is_shown_written_once_and_read_back() {
     for (meter, field) in
         [("df1-3710:2", scale), ("seabus:2", scale), ("satec-ascii:2", CT), ("pmu-modbus:2", CT)]
     {
-        let mut bench = Bench::new(meter, "");
+        let bench = Bench::new(meter, "");
         let text = bench.tool(&format!("setup set {field}=600 --yes")).succeeds().out;
         assert_eq!(text, format!("{field}: 1000 -> 600\nbasic: written and read back\n"), "{meter}");
         assert_eq!(bench.journal("write").len(), 1, "{meter}");
@@ -47,7 +47,7 @@ fn nothing_is_written_without_a_yes_or_with_any_mistake() {
 #[test]
 fn a_write_is_never_repeated_and_reading_back_tells_what_became_of_it() {
     for (fault, arrives) in [("drop-reply", true), ("drop-request", false)] {
-        let mut bench = Bench::new("satec-ascii:2", "");
+        let bench = Bench::new("satec-ascii:2", "");
         bench.control(json!({"do": "fault", "fault": fault, "on": "write"}));
         let ran = bench.tool(&format!("setup set {CT}=600 --yes"));
         assert_eq!((ran.ok, ran.err.contains("reads 1000")), (arrives, !arrives), "{ran:?}");

@@ -60,7 +60,7 @@ fn a_password_in_a_reply_stays_hidden_however_the_reply_comes() {
     // 7391 is 1CDFh, and 391 and 7 in the 3710's thousands.
     for (meter, bytes) in [("seabus:2", ["DF 1C"].as_slice()), ("df1-3710:2", &["DF 1C", "87 01"])] {
         for fault in ["split", "flip", "noise", "late", "foreign"] {
-            let mut bench = Bench::new(meter, "--set password=7391");
+            let bench = Bench::new(meter, "--set password=7391");
             bench.control(json!({"do": "fault", "fault": fault, "what": "setup", "ms": 800}));
             let trace = bench.tool("read --trace").succeeds().err;
             assert!(

@@ -5,3 +5,6 @@
 #![allow(clippy::expect_used, clippy::indexing_slicing, clippy::panic, clippy::unwrap_used)]
 
 mod harness;
+mod logs;
+mod operations;
+mod telemetry;

@@ -8,8 +8,10 @@ mod broker;
 mod client;
 mod meters;
 mod process;
+mod rules;
 #[path = "../../support/simulator.rs"]
 mod simulator;
+mod site;
 mod sparkplug;
 
 use std::time::{Duration, Instant, SystemTime};
@@ -20,7 +22,9 @@ pub use broker::{Broker, ReservedPort};
 pub use client::{Client, Message};
 pub use meters::{ADDRESS, PROTOCOLS, PTY, bus, meter};
 pub use process::Process;
+pub use rules::{Point, Stream};
 pub use simulator::{Simulator, TCP};
+pub use site::{JSON, Site};
 pub use sparkplug::{Metric, MetricExt, Payload};
 
 /// How long anything may take on a loaded machine. Only a failing test waits this long.

@@ -1,0 +1,4 @@
+//! Running the agent for years: reloads, probes and its log.
+
+mod monitoring;
+mod reload;

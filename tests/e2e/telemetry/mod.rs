@@ -1,0 +1,8 @@
+//! Readings, from five kinds of meter to each format.
+
+mod five_meters;
+mod host;
+mod lifecycle;
+mod plain;
+mod reporting;
+mod tools;

@@ -61,8 +61,12 @@ class Truth:
                         step[name] = (high << 16 | low) * scale
 
     def right(self, values: dict[str, float]) -> int:
+        """Each block is judged alone, since a contender whose polls overlap gets blocks of two readings."""
+        blocks = ([(name, values[name]) for name, _ in block if name in values] for block in BLOCKS.values())
+        return sum(map(self._agreeing, blocks))
+
+    def _agreeing(self, known: list[tuple[str, float]]) -> int:
         """How many of them agree with one and the same reading, as closely as a Float can."""
-        known = [(name, value) for name, value in values.items() if name in SCALES]
         best = 0
         for step in self.steps:
             best = max(best, sum(abs(value - step[name]) <= 1e-6 * abs(value) for name, value in known))

@@ -25,7 +25,7 @@ def _multiply(spool: Path, readings: int) -> int:
     """Copies the blocks of readings until there are this many records. Gives their number."""
     with closing(sqlite3.connect(spool)) as db, db:
         db.execute("PRAGMA synchronous = OFF")
-        (last,) = db.execute("SELECT max(id) FROM block").fetchone()
+        last, span = db.execute("SELECT max(id), max(id) - min(id) + 1 FROM block").fetchone()
         (seed,) = db.execute("SELECT sum(records) FROM block WHERE class = 0").fetchone()
         if not seed:
             raise RuntimeError("the agent spooled nothing")
@@ -40,7 +40,7 @@ def _multiply(spool: Path, readings: int) -> int:
             )
             copies = -(-readings // seed)
             insert = f"INSERT INTO {table} SELECT id + ?, {columns} FROM seed_{table} ORDER BY id"
-            db.executemany(insert, ([copy * last] for copy in range(1, copies)))
+            db.executemany(insert, ([copy * span] for copy in range(1, copies)))
     return int(copies * seed)
 
 

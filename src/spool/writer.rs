@@ -18,6 +18,8 @@ use crate::status::{Shared, SpoolStatus};
 const FETCH_SIZE: usize = 128 << 10;
 /// While records are being dropped, it is said this often.
 const DROP_NOTICE: Duration = Duration::from_secs(600);
+/// A disk that is nearly full takes some commits and not others. It is well again after this long.
+const RECOVERY: Duration = Duration::from_secs(60);
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Limits {
@@ -69,7 +71,8 @@ pub struct Writer {
     unsaved: Batch,
     /// Every stored value, to put into a new file.
     state: BTreeMap<String, String>,
-    failing: bool,
+    /// When the disk last failed, until it has worked for a while.
+    failed_at: Option<Instant>,
     dropped: Dropped,
     /// What had been dropped when that was last said.
     announced: Option<(Instant, Dropped)>,
@@ -92,7 +95,7 @@ impl Writer {
             store: None,
             unsaved,
             state,
-            failing: false,
+            failed_at: None,
             dropped,
             announced: None,
             status,
@@ -149,7 +152,7 @@ impl Writer {
                 self.count(dropped);
                 let dropped = std::mem::take(&mut self.unsaved).dropped;
                 self.count(dropped);
-                if std::mem::take(&mut self.failing) {
+                if self.failed_at.take_if(|at| at.elapsed() > RECOVERY).is_some() {
                     tracing::info!("the spool is on disk again");
                     self.status.lock().trouble = None;
                 }
@@ -221,7 +224,7 @@ impl Writer {
                 self.store = None;
             }
             let Some(aside) = set_aside(&self.path, &error) else {
-                if !std::mem::replace(&mut self.failing, true) {
+                if self.failed_at.replace(Instant::now()).is_none() {
                     let path = self.path.display();
                     self.announce(
                         AgentEvent::SpoolTrouble,

@@ -286,7 +286,8 @@ impl Station {
         else {
             return;
         };
-        self.health_due = now + interval.mul_f64(0.99);
+        // Asked for as often as polls, it goes with each, even one that closely follows a late one.
+        self.health_due = if interval <= self.config.interval { now } else { now + interval.mul_f64(0.99) };
         let (status, achieved) = (self.status.lock(), self.schedule.achieved());
         let metrics = health_metrics(&self.config, self.stream.is_some(), self.chores.has_clock());
         samples.extend(metrics.map(|metric| Sample::new(metric, health(metric, &status, achieved))));

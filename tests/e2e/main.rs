@@ -4,7 +4,12 @@
 //! of a metergate binary that has the `demo` feature.
 #![allow(clippy::expect_used, clippy::indexing_slicing, clippy::panic, clippy::unwrap_used)]
 
+mod brokers;
+mod campaign;
 mod harness;
+mod line;
 mod logs;
 mod operations;
+mod outage;
+mod rig;
 mod telemetry;

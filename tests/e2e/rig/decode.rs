@@ -1,0 +1,141 @@
+//! Reads the three formats into one shape, with none of the agent's code.
+
+use std::collections::HashMap;
+
+use prost::Message as _;
+use serde_json::Value as Json;
+use srad::types::payload::{self, metric::Value};
+
+use super::{Message, Reading, now_ms};
+
+#[derive(Clone, PartialEq, prost::Message)]
+struct Telemetry {
+    #[prost(message, repeated, tag = "2")]
+    readings: Vec<Columns>,
+    #[prost(bool, tag = "3")]
+    historical: bool,
+}
+
+#[derive(Clone, PartialEq, prost::Message)]
+struct Columns {
+    #[prost(int64, tag = "1")]
+    time_us: i64,
+    #[prost(sint32, repeated, tag = "2")]
+    id_steps: Vec<i32>,
+    #[prost(sint64, repeated, tag = "3")]
+    digits: Vec<i64>,
+    #[prost(sint32, repeated, tag = "4")]
+    exponents: Vec<i32>,
+}
+
+#[derive(Clone, PartialEq, prost::Message)]
+struct Status {
+    #[prost(bool, tag = "3")]
+    online: bool,
+    #[prost(message, repeated, tag = "5")]
+    metrics: Vec<Definition>,
+}
+
+#[derive(Clone, PartialEq, prost::Message)]
+struct Definition {
+    #[prost(int32, tag = "1")]
+    id: i32,
+    #[prost(string, tag = "2")]
+    name: String,
+}
+
+#[derive(Default)]
+pub struct Decoder {
+    names: HashMap<i32, String>,
+}
+
+impl Decoder {
+    pub fn decode(&mut self, topic: &str, bytes: &[u8]) -> Message {
+        let json = serde_json::from_slice::<Json>(bytes).ok();
+        let message = match *topic.split('/').collect::<Vec<_>>() {
+            ["spBv1.0", _, kind, _, ref meter @ ..] => {
+                Message { meter: meter.concat(), ..sparkplug(kind, bytes) }
+            }
+            ["metergate", _, _, ref meter @ .., kind] => {
+                let message = json.map_or_else(|| self.protobuf(kind, bytes), |json| document(kind, &json));
+                Message { meter: meter.concat(), ..message }
+            }
+            _ => of_kind(topic),
+        };
+        Message { size: bytes.len(), arrived: now_ms(), ..message }
+    }
+
+    fn protobuf(&mut self, kind: &str, bytes: &[u8]) -> Message {
+        if kind == "status" {
+            let status = Status::decode(bytes).unwrap();
+            self.names.extend(status.metrics.into_iter().map(|metric| (metric.id, metric.name)));
+            return presence(status.online);
+        } else if kind != "telemetry" {
+            return of_kind(kind);
+        }
+        let Telemetry { readings, historical } = Telemetry::decode(bytes).unwrap();
+        let reading = |columns: Columns| {
+            let mut id = 0;
+            let cells = columns.id_steps.iter().zip(columns.digits).zip(columns.exponents);
+            let values = cells.map(|((step, digits), exponent)| {
+                id += step;
+                let name = self.names.get(&id).cloned().unwrap_or_else(|| id.to_string());
+                (name, format!("{digits}e{exponent}").parse().unwrap())
+            });
+            Reading { time: columns.time_us / 1000, historical, values: values.collect() }
+        };
+        Message { readings: readings.into_iter().map(reading).collect(), ..of_kind("data") }
+    }
+}
+
+fn of_kind(kind: &str) -> Message {
+    Message { kind: kind.into(), ..Message::default() }
+}
+
+fn presence(online: bool) -> Message {
+    of_kind(if online { "birth" } else { "death" })
+}
+
+fn document(kind: &str, json: &Json) -> Message {
+    let reading = |json: &Json| {
+        let values = json["values"].as_object().unwrap().iter();
+        Reading {
+            time: json["time"].as_str().unwrap().parse::<jiff::Timestamp>().unwrap().as_millisecond(),
+            historical: json["historical"] == true,
+            values: values.filter_map(|(name, value)| Some((name.clone(), value.as_f64()?))).collect(),
+        }
+    };
+    match kind {
+        "status" => presence(json["online"] == true),
+        "telemetry" => {
+            let documents = json.as_array().map_or(std::slice::from_ref(json), Vec::as_slice);
+            Message { readings: documents.iter().map(reading).collect(), ..of_kind("data") }
+        }
+        _ => Message { text: json["text"].as_str().unwrap_or_default().into(), ..of_kind(kind) },
+    }
+}
+
+fn sparkplug(kind: &str, bytes: &[u8]) -> Message {
+    let payload = <payload::Payload as payload::Message>::decode(bytes).unwrap();
+    let mut message = of_kind(&kind[1..].to_lowercase());
+    message.sent = payload.timestamp.unwrap_or(0).cast_signed();
+    for metric in payload.metrics {
+        let (time, historical) = (metric.timestamp.unwrap_or(0).cast_signed(), metric.is_historical());
+        let name = metric.name.unwrap_or_default();
+        let number = match metric.value {
+            Some(Value::StringValue(text)) if name == "Event/Text" && message.kind == "data" => {
+                (message.kind, message.text) = ("event".into(), text);
+                continue;
+            }
+            _ if name.starts_with("Event/") => continue,
+            Some(Value::DoubleValue(number)) => number,
+            Some(Value::LongValue(number)) => number.cast_signed() as f64,
+            _ => continue,
+        };
+        if message.readings.last().is_none_or(|last| last.time != time) {
+            message.readings.push(Reading { time, historical, ..Reading::default() });
+        }
+        message.readings.last_mut().unwrap().values.insert(name, number);
+    }
+    message
+}

@@ -13,17 +13,18 @@ use crate::spool::open_database;
 pub const FILE: &str = "audit.db";
 /// How many commands are kept of those that were accepted, and again of those that were not. A flood of bad
 /// commands so cannot push out the good.
-const KEPT: i64 = 10_000;
+pub const KEPT: i64 = 10_000;
 
 /// `contents` is set on the first command with an id: the one that a repeat is compared with. `place` counts the
-/// rows that have the same `accepted`.
+/// rows that have the same `accepted`. `loss` has the time at which a damaged trail gave way to this one.
 const SCHEMA: &str = "
     CREATE TABLE IF NOT EXISTS command (
         row INTEGER PRIMARY KEY, received INTEGER NOT NULL, meter TEXT NOT NULL, id TEXT NOT NULL,
         sparkplug INTEGER NOT NULL, what TEXT NOT NULL, contents TEXT, relay INTEGER,
         accepted INTEGER NOT NULL, place INTEGER NOT NULL, status TEXT, detail TEXT, data TEXT);
     CREATE INDEX IF NOT EXISTS first_use ON command (id) WHERE contents IS NOT NULL;
-    CREATE INDEX IF NOT EXISTS age ON command (accepted, place);";
+    CREATE INDEX IF NOT EXISTS age ON command (accepted, place);
+    CREATE TABLE IF NOT EXISTS loss (time INTEGER PRIMARY KEY);";
 
 /// A command as it arrived.
 #[derive(Debug, Clone, Serialize)]
@@ -86,6 +87,15 @@ impl Audit {
     /// Once this returns, what was recorded survives a power cut.
     pub fn commit(&self) -> Result<()> {
         self.0.execute_batch("COMMIT")
+    }
+
+    /// Notes that an earlier trail was `lost`, if so, and returns the last time at which one was.
+    pub fn last_loss(&self, lost: Option<Timestamp>) -> Result<Option<Timestamp>> {
+        if let Some(time) = lost {
+            self.0.execute("INSERT OR IGNORE INTO loss VALUES (?)", [time.as_millisecond()])?;
+        }
+        let last: Option<i64> = self.0.query_row("SELECT max(time) FROM loss", [], |row| row.get(0))?;
+        Ok(last.and_then(|millis| Timestamp::from_millisecond(millis).ok()))
     }
 
     /// The first command that had this id.

@@ -3,68 +3,62 @@
 use std::collections::HashMap;
 use std::path::PathBuf;
 use std::sync::mpsc::Sender;
-use std::time::Duration;
 
 use jiff::Timestamp;
 use tokio::sync::mpsc;
 use tokio::time::Instant;
 
 use super::audit::{Audit, Entry};
-use super::policy::{self, Interlocks};
-use super::{Arrival, Letter, Routes, clip};
-use crate::bus::{Handle, Job, Member, Outcome};
-use crate::model::{AgentEvent, Command, CommandResult, CommandStatus, Name, Order, Record, Report};
+use super::plan::{Plan, combine};
+use super::policy::Interlocks;
+use super::{Arrival, Letter, MAX_DETAIL, Routes, clip};
+use crate::bus::{Job, Outcome};
+use crate::model::{AgentEvent, Command, CommandResult, CommandStatus, Name, Record, Report};
 use crate::spool::set_aside;
 use crate::status::{Board, CommandNote, Shared};
 
-/// Setting every clock takes a second or two for each meter on a line, and the time written is always fresh.
-const SYNC_ALL_LIFE: Duration = Duration::from_secs(600);
-/// How many repeats of a command that is still running get its result as well.
-const MAX_REPEATS: usize = 16;
-const MAX_DETAIL: usize = 2000;
+/// How many copies of a command that is still running wait for its result.
+const MAX_COPIES: usize = 16;
 
 /// A command that has gone to one line or, to set every clock, to several.
+#[derive(Clone)]
 struct Running {
-    entry: Entry,
+    contents: String,
+    to_all: bool,
     relay: Option<u8>,
-    /// Each with its own row.
-    repeats: Vec<(i64, Entry)>,
+    /// The command and its repeats, each with its row unless the trail was lost since.
+    copies: Vec<(Option<i64>, Entry)>,
     awaited: usize,
     outcomes: Vec<(Name, Outcome)>,
 }
 
-/// What is to be done with a command that passed.
-struct Plan {
-    targets: Vec<(Member, Handle)>,
-    /// Meters that were refused a command to all.
-    refused: Vec<(Name, Outcome)>,
-    not_before: Instant,
-    expires: Instant,
-    relay: Option<u8>,
-}
-
-/// What waits for the commit.
-#[derive(Default)]
-struct Effects {
-    results: Vec<(Entry, Outcome)>,
-    dispatches: Vec<(i64, Entry, Order, Plan)>,
+/// What becomes of an arrival once it is on disk.
+enum Decision {
+    Answer(Entry, Outcome),
+    Dispatch(Entry, Plan),
+    /// It repeats a command that is still running, and gets the same result.
+    Wait,
 }
 
 pub struct Desk {
     path: PathBuf,
     audit: Option<Audit>,
-    /// When a damaged trail was set aside. A command from before then may have run already.
-    forgotten_before: Option<Timestamp>,
+    /// Whether the trail that an earlier run left has been read.
+    recovered: bool,
+    /// When a damaged trail was set aside.
+    lost_at: Option<Timestamp>,
+    /// Outcomes that the trail has yet to take. No command starts while it cannot, which bounds them.
+    unwritten: Vec<(i64, Outcome)>,
     routes: Shared<Routes>,
     board: Board,
     reports: mpsc::Sender<(Name, Report)>,
     letters: Sender<Letter>,
     interlocks: Interlocks,
-    running: HashMap<i64, Running>,
+    /// By id.
+    running: HashMap<String, Running>,
 }
 
 impl Desk {
-    /// Answers the commands that an earlier run left unfinished. None of them is run again.
     pub fn open(
         path: PathBuf,
         routes: Shared<Routes>,
@@ -72,11 +66,14 @@ impl Desk {
         reports: mpsc::Sender<(Name, Report)>,
         letters: Sender<Letter>,
     ) -> Self {
-        let (interlocks, running) = Default::default();
+        let needed = path.exists() || routes.lock().config.meters.values().any(|meter| meter.allow.any());
+        let (audit, recovered, lost_at, unwritten, interlocks, running) = Default::default();
         let mut desk = Self {
             path,
-            audit: None,
-            forgotten_before: None,
+            audit,
+            recovered,
+            lost_at,
+            unwritten,
             routes,
             board,
             reports,
@@ -84,23 +81,70 @@ impl Desk {
             interlocks,
             running,
         };
-        let needed =
-            desk.path.exists() || desk.routes.lock().config.meters.values().any(|meter| meter.allow.any());
-        if needed && let Err(error) = desk.recover() {
-            desk.lose_trail(&error);
+        if needed {
+            desk.take(&[]);
         }
         desk
     }
 
-    fn recover(&mut self) -> rusqlite::Result<()> {
+    /// Returns false when it is time to stop.
+    pub fn handle(&mut self, letters: Vec<Letter>) -> bool {
+        let (mut arrivals, mut results, mut stop) = (Vec::new(), Vec::new(), false);
+        for letter in letters {
+            match letter {
+                Letter::Arrived(arrival) => arrivals.push(arrival),
+                Letter::Done(id, meter, outcome) => results.extend(self.done(id, meter, outcome)),
+                Letter::Stop => stop = true,
+            }
+        }
+        if !(arrivals.is_empty() && self.unwritten.is_empty()) {
+            self.take(&arrivals);
+        }
+        // An outcome is published even if the trail could not take it.
+        results.into_iter().for_each(|(entry, outcome)| self.answer(entry, outcome));
+        !stop
+    }
+
+    /// Acts on `arrivals` if all of them could be recorded, and refuses them all otherwise.
+    fn take(&mut self, arrivals: &[Arrival]) {
+        let recorded = self.trail().and_then(|audit| {
+            let before = (self.interlocks.clone(), self.running.clone());
+            self.record(audit, arrivals).inspect_err(|_| (self.interlocks, self.running) = before)
+        });
+        let decisions = recorded.unwrap_or_else(|error| {
+            self.lose_trail(&error);
+            let refusal = Outcome::refused(format!("the audit trail cannot be written: {error}"));
+            arrivals.iter().map(|arrival| Decision::Answer(entry(arrival), refusal.clone())).collect()
+        });
+        for decision in decisions {
+            match decision {
+                Decision::Answer(entry, outcome) => self.answer(entry, outcome),
+                Decision::Dispatch(entry, plan) => self.dispatch(&entry, plan),
+                Decision::Wait => {}
+            }
+        }
+    }
+
+    /// Takes the trail, and opens it if need be.
+    fn trail(&mut self) -> rusqlite::Result<Audit> {
+        if let Some(audit) = self.audit.take() {
+            return Ok(audit);
+        }
         let audit = Audit::open(&self.path)?;
+        self.lost_at = audit.last_loss(self.lost_at)?;
+        if !self.recovered {
+            self.recover(&audit)?;
+            self.recovered = true;
+        }
+        Ok(audit)
+    }
+
+    /// Answers the commands that an earlier run left unfinished. None of them is run again.
+    fn recover(&mut self, audit: &Audit) -> rusqlite::Result<()> {
         for (meter, number, time) in audit.last_moves()? {
-            let ago = Timestamp::now().duration_since(time).try_into().ok();
-            self.interlocks.release(
-                &meter.into(),
-                number,
-                ago.and_then(|ago| Instant::now().checked_sub(ago)),
-            );
+            // A move that lies ahead of our clock counts as made just now.
+            let ago = Timestamp::now().duration_since(time).try_into().unwrap_or_default();
+            self.interlocks.release(&meter.into(), number, Instant::now().checked_sub(ago));
         }
         for unfinished in audit.unfinished()? {
             let outcome =
@@ -108,230 +152,127 @@ impl Desk {
             audit.conclude(unfinished.row, &outcome)?;
             self.answer(unfinished.entry, outcome);
         }
-        self.audit = Some(audit);
         Ok(())
     }
 
     fn lose_trail(&mut self, error: &rusqlite::Error) {
-        self.audit = None;
         tracing::error!("cannot use the audit trail {}: {error}", self.path.display());
-        if let Some(aside) = set_aside(&self.path, error) {
-            self.forgotten_before = Some(Timestamp::now());
-            let text =
-                format!("the audit trail was damaged ({error}) and is set aside as {}", aside.display());
-            self.report(Name::default(), Record::event(AgentEvent::SpoolTrouble.now(text)));
-        }
+        // What was refused may have been a cancel.
+        self.interlocks.drop_selections();
+        let Some(aside) = set_aside(&self.path, error) else { return };
+        self.lost_at = Some(Timestamp::now());
+        self.unwritten.clear();
+        self.running.values_mut().flat_map(|running| &mut running.copies).for_each(|(row, _)| *row = None);
+        let text = format!("the audit trail was damaged ({error}) and is set aside as {}", aside.display());
+        self.report(Name::default(), Record::event(AgentEvent::SpoolTrouble.now(text)));
+        // The new trail notes the loss at once, so that a restart does not forget it.
+        self.audit = self.trail().ok();
     }
 
-    /// Returns false when it is time to stop.
-    pub fn handle(&mut self, letters: Vec<Letter>) -> bool {
-        let mut effects = Effects::default();
-        let audit = self.audit.take().map_or_else(|| Audit::open(&self.path), Ok);
-        let mut trail = audit.and_then(|audit| audit.begin().map(|()| audit));
-        let mut running = true;
-        for letter in letters {
-            let written = match (letter, &trail) {
-                (Letter::Stop, _) => {
-                    running = false;
-                    Ok(())
-                }
-                (Letter::Done(row, meter, outcome), trail) => {
-                    self.done(trail.as_ref().ok(), row, meter, outcome, &mut effects)
-                }
-                (Letter::Arrived(arrival), trail) => {
-                    let entry = entry(&arrival);
-                    let decided =
-                        trail.as_ref().map(|audit| self.decide(audit, arrival, entry.clone(), &mut effects));
-                    if let Err(error) | Ok(Err(error)) =
-                        decided.as_ref().map(Result::as_ref).map_err(|error| *error)
-                    {
-                        effects.results.push((entry, unrecorded(error)));
-                    }
-                    decided.unwrap_or(Ok(()))
-                }
-            };
-            trail = trail.and_then(|audit| written.map(|()| audit));
-        }
-        match trail.and_then(|audit| audit.commit().map(|()| audit)) {
-            Ok(audit) => self.audit = Some(audit),
-            Err(error) => {
-                for (row, entry, _, plan) in effects.dispatches.drain(..) {
-                    self.running.remove(&row);
-                    plan.relay.inspect(|number| {
-                        self.interlocks.release(&entry.meter.as_str().into(), *number, None)
-                    });
-                    effects.results.push((entry, unrecorded(&error)));
-                }
-                self.lose_trail(&error);
-            }
-        }
-        effects
-            .dispatches
-            .into_iter()
-            .for_each(|(row, entry, order, plan)| self.dispatch(row, entry, &order, plan));
-        effects.results.into_iter().for_each(|(entry, outcome)| self.answer(entry, outcome));
-        running
+    /// One transaction. An error drops the connection, which rolls it back.
+    fn record(&mut self, audit: Audit, arrivals: &[Arrival]) -> rusqlite::Result<Vec<Decision>> {
+        audit.begin()?;
+        self.unwritten.iter().try_for_each(|(row, outcome)| audit.conclude(*row, outcome))?;
+        let decisions =
+            arrivals.iter().map(|arrival| self.decide(&audit, arrival)).collect::<Result<_, _>>()?;
+        audit.commit()?;
+        self.unwritten.clear();
+        self.audit = Some(audit);
+        Ok(decisions)
     }
 
-    fn decide(
-        &mut self,
-        audit: &Audit,
-        arrival: Arrival,
-        entry: Entry,
-        effects: &mut Effects,
-    ) -> rusqlite::Result<()> {
+    fn decide(&mut self, audit: &Audit, arrival: &Arrival) -> rusqlite::Result<Decision> {
+        let entry = entry(arrival);
         let command = match &arrival.command {
             Ok(command) => command,
-            Err(malformed) => {
-                return settle(
-                    audit,
-                    entry,
-                    None,
-                    Outcome::refused(format!("malformed: {}", malformed.why)),
-                    effects,
-                );
+            Err(bad) => {
+                return settle(audit, entry, None, Outcome::refused(format!("malformed: {}", bad.why)));
             }
         };
         let contents = serde_json::json!([&*arrival.meter, command]).to_string();
+        let repeat = Entry { what: format!("repeat of {}", entry.what), ..entry.clone() };
+        let unknown = Outcome::new(CommandStatus::Unconfirmed, "a command with this id has no outcome yet");
+        let reused =
+            |state: &str| Outcome::refused(format!("this id was used for another command ({state})"));
+        if let Some(running) = self.running.get_mut(&command.id) {
+            if running.contents != contents {
+                return settle(audit, entry, None, reused("still running"));
+            } else if running.copies.len() >= MAX_COPIES {
+                return settle(audit, repeat, None, unknown);
+            }
+            running.copies.push((Some(audit.record(&repeat, None, None, false)?), repeat));
+            return Ok(Decision::Wait);
+        }
         if let Some(first) = audit.first_use(&command.id)? {
-            let entry = Entry { what: format!("repeat of {}", entry.what), ..entry };
-            let outcome = match first.outcome {
-                _ if first.contents.as_ref() != Some(&contents) => {
-                    Outcome::refused("this id was used for another command")
+            let outcome = first.outcome.unwrap_or(unknown);
+            return match first.contents == Some(contents) {
+                true => settle(audit, repeat, None, outcome),
+                false => {
+                    settle(audit, entry, None, reused(&format!("{}: {}", first.entry.what, outcome.status)))
                 }
-                Some(outcome) => outcome,
-                None => return self.join(audit, first.row, entry, effects),
             };
-            return settle(audit, entry, None, outcome, effects);
         }
-        match self.plan(&arrival, command) {
-            Err(outcome) => settle(audit, entry, Some(&contents), outcome, effects),
-            Ok(plan) => {
-                let row = audit.record(&entry, Some(&contents), plan.relay, true).inspect_err(|_| {
-                    plan.relay.inspect(|number| self.interlocks.release(&arrival.meter, *number, None));
-                })?;
-                let awaited = plan.targets.len();
-                let running = Running {
-                    entry: entry.clone(),
-                    relay: plan.relay,
-                    repeats: Vec::new(),
-                    awaited,
-                    outcomes: Vec::new(),
-                };
-                self.running.insert(row, running);
-                effects.dispatches.push((row, entry, command.order.clone(), plan));
-                Ok(())
-            }
-        }
-    }
-
-    /// A repeat of a command that is still running waits for the same result.
-    fn join(
-        &mut self,
-        audit: &Audit,
-        first: i64,
-        entry: Entry,
-        effects: &mut Effects,
-    ) -> rusqlite::Result<()> {
-        match self.running.get_mut(&first).filter(|running| running.repeats.len() < MAX_REPEATS) {
-            Some(running) => {
-                audit.record(&entry, None, None, false).map(|row| running.repeats.push((row, entry)))
-            }
-            None => {
-                let outcome =
-                    Outcome::new(CommandStatus::Unconfirmed, "a command with this id has no outcome yet");
-                settle(audit, entry, None, outcome, effects)
-            }
-        }
+        let plan = match self.plan(arrival, command) {
+            Ok(plan) => plan,
+            Err(outcome) => return settle(audit, entry, Some(&contents), outcome),
+        };
+        let row = audit.record(&entry, Some(&contents), plan.relay(), true)?;
+        let running = Running {
+            contents,
+            to_all: arrival.meter.is_empty(),
+            relay: plan.relay(),
+            copies: vec![(Some(row), entry.clone())],
+            awaited: plan.targets.len(),
+            outcomes: plan.refused.clone(),
+        };
+        self.running.insert(command.id.clone(), running);
+        Ok(Decision::Dispatch(entry, plan))
     }
 
     fn plan(&mut self, arrival: &Arrival, command: &Command) -> Result<Plan, Outcome> {
-        if arrival.retained {
-            return Err(Outcome::refused("it is a retained message, which would run at every connection"));
-        }
         let routes = self.routes.lock();
-        let expires =
-            policy::expiry(command.time, routes.config.commands.max_age).map_err(Outcome::refused)?;
-        if self.forgotten_before.is_some_and(|lost| command.time.is_some_and(|time| time < lost)) {
-            return Err(Outcome::refused("it dates from before the audit trail was lost, and may have run"));
+        // The lost trail may have held a command from a clock that is ahead of ours by up to `max_age`.
+        let doubted = self.lost_at.and_then(|lost| lost.checked_add(routes.config.commands.max_age).ok());
+        if let Some(until) = doubted.filter(|until| command.time.is_some_and(|time| time <= *until)) {
+            return Err(Outcome::refused(format!(
+                "the audit trail was lost, so a command dated up to {until:.0} may have run already"
+            )));
         }
-        let mut plan = Plan {
-            targets: Vec::new(),
-            refused: Vec::new(),
-            not_before: Instant::now(),
-            expires,
-            relay: None,
-        };
-        if arrival.meter.is_empty() {
-            if command.order != (Order::SyncTime {}) {
-                return Err(Outcome::refused("only sync_time can go to the node; name a meter"));
-            } else if self.running.values().any(|running| running.entry.meter.is_empty()) {
-                return Err(Outcome::refused("the clocks are already being set"));
-            }
-            for (member, line) in routes.meters.values().filter(|(member, _)| member.config.allow.clock) {
-                match policy::permit(member, &command.order) {
-                    Ok(()) => plan.targets.push((member.clone(), line.clone())),
-                    Err(why) => plan.refused.push((member.name.clone(), Outcome::refused(why))),
-                }
-            }
-            plan.expires += SYNC_ALL_LIFE;
-            return if plan.targets.is_empty() { Err(combine(plan.refused)) } else { Ok(plan) };
+        let plan = Plan::new(arrival, command, &routes, &mut self.interlocks)?;
+        if arrival.meter.is_empty() && self.running.values().any(|running| running.to_all) {
+            return Err(Outcome::refused("the clocks are already being set"));
         }
-        let (member, line) =
-            routes.meters.get(&arrival.meter).ok_or_else(|| Outcome::refused("there is no such meter"))?;
-        policy::permit(member, &command.order).map_err(Outcome::refused)?;
-        if let Order::Relay { number, action, step } = command.order {
-            plan.not_before = self.interlocks.admit((&member.name, &member.config), number, action, step)?;
-            plan.relay = Some(number);
-        }
-        plan.targets.push((member.clone(), line.clone()));
         Ok(plan)
     }
 
-    fn dispatch(&mut self, row: i64, entry: Entry, order: &Order, plan: Plan) {
-        if let Some(running) = self.running.get_mut(&row) {
-            running.outcomes = plan.refused;
-        }
+    fn dispatch(&self, entry: &Entry, plan: Plan) {
         for (member, line) in plan.targets {
-            let letters = self.letters.clone();
-            let answer = move |outcome: Outcome| drop(letters.send(Letter::Done(row, member.name, outcome)));
-            let mut job = Job::new(member.config, order.clone(), plan.expires, answer);
+            let (letters, id) = (self.letters.clone(), entry.id.clone());
+            let answer = move |outcome: Outcome| drop(letters.send(Letter::Done(id, member.name, outcome)));
+            let mut job = Job::new(member.config, plan.order.clone(), plan.expires, answer);
             (job.not_before, job.one_of_many) = (plan.not_before, entry.meter.is_empty());
             line.submit(job);
         }
     }
 
-    /// An outcome is published even if the trail cannot take it.
-    fn done(
-        &mut self,
-        audit: Option<&Audit>,
-        row: i64,
-        meter: Name,
-        outcome: Outcome,
-        effects: &mut Effects,
-    ) -> rusqlite::Result<()> {
-        let Some(mut running) = self.running.remove(&row) else { return Ok(()) };
+    /// Takes a meter's outcome, and returns the results that it completes.
+    fn done(&mut self, id: String, meter: Name, mut outcome: Outcome) -> Vec<(Entry, Outcome)> {
+        let Some(mut running) = self.running.remove(&id) else { return Vec::new() };
         if let Some(number) = running.relay {
-            self.interlocks.release(
-                &meter,
-                number,
-                (outcome.status != CommandStatus::Refused).then(Instant::now),
-            );
+            let moved = (outcome.status != CommandStatus::Refused).then(Instant::now);
+            self.interlocks.release(&meter, number, moved);
         }
-        let outcome = if running.entry.meter.is_empty() {
+        if running.to_all {
             running.outcomes.push((meter, outcome));
             running.awaited -= 1;
             if running.awaited > 0 {
-                self.running.insert(row, running);
-                return Ok(());
+                self.running.insert(id, running);
+                return Vec::new();
             }
-            combine(running.outcomes)
-        } else {
-            outcome
-        };
-        let rows: Vec<(i64, Entry)> = [(row, running.entry)].into_iter().chain(running.repeats).collect();
-        effects.results.extend(rows.iter().map(|(_, entry)| (entry.clone(), outcome.clone())));
-        audit.map_or(Ok(()), |audit| rows.iter().try_for_each(|(row, _)| audit.conclude(*row, &outcome)))
+            outcome = combine(running.outcomes);
+        }
+        self.unwritten.extend(running.copies.iter().filter_map(|(row, _)| Some(((*row)?, outcome.clone()))));
+        running.copies.into_iter().map(|(_, entry)| (entry, outcome.clone())).collect()
     }
 
     fn answer(&self, entry: Entry, Outcome { status, detail, data }: Outcome) {
@@ -362,40 +303,14 @@ fn entry(arrival: &Arrival) -> Entry {
     Entry { received: Timestamp::now(), meter: clip(&arrival.meter, 256), id, origin: arrival.origin, what }
 }
 
-fn unrecorded(error: &rusqlite::Error) -> Outcome {
-    Outcome::refused(format!("the audit trail cannot be written: {error}"))
-}
-
 /// Records a command that has its outcome at once.
 fn settle(
     audit: &Audit,
     entry: Entry,
     contents: Option<&str>,
     outcome: Outcome,
-    effects: &mut Effects,
-) -> rusqlite::Result<()> {
+) -> rusqlite::Result<Decision> {
     let accepted = contents.is_some() && outcome.status != CommandStatus::Refused;
     audit.conclude(audit.record(&entry, contents, None, accepted)?, &outcome)?;
-    effects.results.push((entry, outcome));
-    Ok(())
-}
-
-/// The one outcome of setting every clock. It is `confirmed` only if each of them was.
-fn combine(mut outcomes: Vec<(Name, Outcome)>) -> Outcome {
-    if outcomes.is_empty() {
-        return Outcome::refused("it is not allowed: no meter's allow has \"clock\"");
-    }
-    outcomes.sort_by(|a, b| a.0.cmp(&b.0));
-    let count =
-        |status: CommandStatus| outcomes.iter().filter(|(_, outcome)| outcome.status == status).count();
-    let status = [CommandStatus::Confirmed, CommandStatus::Refused, CommandStatus::Failed]
-        .into_iter()
-        .find(|status| count(*status) == outcomes.len())
-        .unwrap_or(CommandStatus::Unconfirmed);
-    let others = outcomes.iter().filter(|(_, outcome)| outcome.status != CommandStatus::Confirmed);
-    let others: String =
-        others.map(|(meter, outcome)| format!("; {meter} {}: {}", outcome.status, outcome.detail)).collect();
-    let detail =
-        format!("{} of {} clocks confirmed{others}", count(CommandStatus::Confirmed), outcomes.len());
-    Outcome::new(status, clip(&detail, MAX_DETAIL))
+    Ok(Decision::Answer(entry, outcome))
 }

@@ -4,6 +4,7 @@
 
 mod audit;
 mod desk;
+mod plan;
 mod policy;
 #[cfg(test)]
 mod tests;
@@ -28,6 +29,8 @@ use crate::status::{Board, Shared};
 const MAX_WAITING: usize = 256;
 /// The most that share one commit.
 const MAX_GROUP: usize = 64;
+/// The most bytes in a result's detail.
+const MAX_DETAIL: usize = 2000;
 
 /// A payload that is no command.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -67,8 +70,8 @@ pub struct Routes {
 
 enum Letter {
     Arrived(Arrival),
-    /// The audit row, the meter and its outcome.
-    Done(i64, Name, Outcome),
+    /// The command's id, the meter and its outcome.
+    Done(String, Name, Outcome),
     Stop,
 }
 

@@ -1,6 +1,7 @@
 //! The rules that a command must pass before it goes to a line. It does no I/O.
 
 use std::collections::HashMap;
+use std::sync::Arc;
 use std::time::Duration;
 
 use jiff::Timestamp;
@@ -60,24 +61,24 @@ pub fn permit(member: &Member, order: &Order) -> Result<(), String> {
     }
 }
 
-#[derive(Debug, Default)]
+#[derive(Debug, Clone, Default)]
 struct Relay {
-    /// What it is selected for, and until when.
-    selected: Option<(RelayAction, Instant)>,
+    /// What it is selected for, until when, and under which settings.
+    selected: Option<(RelayAction, Instant, Arc<Meter>)>,
     /// Whether a command for it waits or runs.
     busy: bool,
     last_moved: Option<Instant>,
 }
 
 /// Select-before-operate and the time between operations, for every relay.
-#[derive(Debug, Default)]
+#[derive(Debug, Clone, Default)]
 pub struct Interlocks(HashMap<(Name, u8), Relay>);
 
 impl Interlocks {
     /// The earliest time at which a relay command may be sent, or the outcome of one that is not to be sent.
     pub fn admit(
         &mut self,
-        (name, meter): (&Name, &Meter),
+        Member { name, config: meter, .. }: &Member,
         number: u8,
         action: RelayAction,
         step: Step,
@@ -88,13 +89,15 @@ impl Interlocks {
             return refuse("needs no select: the meter does not have select_before_operate".into());
         }
         // Whatever follows a select uses it up, so a wrong command cannot leave a relay armed.
-        let selection = relay.selected.take();
+        // After a reload the name may stand for another meter, so that ends it too.
+        let selection = relay.selected.take().filter(|(.., settings)| Arc::ptr_eq(settings, meter));
+        let selection = selection.map(|(action, until, _)| (action, until));
         match (step, selection) {
             (Step::Select, Some((other, until))) if until >= now && other != action => {
                 return refuse(format!("was selected to {other}; that selection is now dropped"));
             }
             (Step::Select, _) => {
-                relay.selected = Some((action, now + meter.select_timeout));
+                relay.selected = Some((action, now + meter.select_timeout, meter.clone()));
                 let detail = format!(
                     "relay {number} is selected to {action} for {} s",
                     meter.select_timeout.as_secs_f64()
@@ -102,7 +105,10 @@ impl Interlocks {
                 return Err(Outcome::new(CommandStatus::Selected, detail));
             }
             (Step::Cancel, _) => {
-                return Err(Outcome::new(CommandStatus::Cancelled, format!("relay {number} is not selected")));
+                return Err(Outcome::new(
+                    CommandStatus::Cancelled,
+                    format!("relay {number} is not selected"),
+                ));
             }
             _ if !meter.select_before_operate => {}
             (_, None) => return refuse("must be selected first".into()),
@@ -126,6 +132,10 @@ impl Interlocks {
             relay.busy = true;
             Ok(earliest)
         }
+    }
+
+    pub fn drop_selections(&mut self) {
+        self.0.values_mut().for_each(|relay| relay.selected = None);
     }
 
     /// A command that was admitted has ended. It `moved` the relay at some time, unless it was never sent.

@@ -7,7 +7,7 @@ use super::payload::{HASH, pb};
 use super::{controls, topic};
 use crate::config::{Config, Confirm, Format};
 use crate::control::{Arrival, Malformed};
-use crate::model::{Command, Origin};
+use crate::model::{Command, Order, Origin};
 use crate::mqtt::{self, Delivery};
 use crate::uplink::device::millis;
 use crate::uplink::plain::command;
@@ -105,7 +105,23 @@ pub fn commands(meter: &str, bytes: &[u8]) -> (bool, Vec<Result<Command, Malform
         let time = millis.and_then(|millis| Timestamp::from_millisecond(millis).ok());
         commands.extend(write(meter, metric, id, time).transpose());
     }
-    (rebirth, commands)
+    (rebirth, one_for_each_relay(commands))
+}
+
+/// Two writes to one relay contradict each other, or put a select and its operate in a single message.
+fn one_for_each_relay(commands: Vec<Result<Command, Malformed>>) -> Vec<Result<Command, Malformed>> {
+    let relay = |command: &Command| match command.order {
+        Order::Relay { number, .. } => Some(number),
+        _ => None,
+    };
+    let relays: Vec<u8> = commands.iter().flatten().filter_map(relay).collect();
+    let check = |command: Command| match relay(&command) {
+        Some(number) if relays.iter().filter(|other| **other == number).count() > 1 => {
+            Err(Malformed::new(&command.id, format!("it writes to relay {number} more than once")))
+        }
+        _ => Ok(command),
+    };
+    commands.into_iter().map(|command| command.and_then(check)).collect()
 }
 
 fn write(
@@ -148,7 +164,7 @@ mod tests {
 
     use super::super::payload::fixed_alias;
     use super::*;
-    use crate::model::{Order, RelayAction, Step};
+    use crate::model::{RelayAction, Step};
 
     fn written(
         name: Option<&str>,

@@ -6,6 +6,7 @@
 
 mod brokers;
 mod campaign;
+mod commands;
 mod harness;
 mod line;
 mod logs;

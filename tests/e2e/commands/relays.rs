@@ -7,7 +7,7 @@ use serde_json::{Value as Json, json};
 
 use super::forms::{self, dated, relay, reset, step, sync};
 use super::site::{EVERYTHING, Form, Setup, Site, expect};
-use crate::harness::{PROTOCOLS, wait_for, wait_until};
+use crate::harness::{Broker, PROTOCOLS, wait_for, wait_until};
 
 fn main_paths(form: Form) {
     let mut site = Site::start(Setup { form, meter: EVERYTHING, ..Setup::default() });
@@ -143,8 +143,10 @@ fn over_sparkplug_a_relay_moves_only_as_it_was_just_selected() {
 }
 
 #[test]
+#[ignore = "needs Mosquitto: with the embedded broker, deliveries to the flooding client can stop"]
 fn a_flood_chatters_no_contact_starves_no_poll_and_gets_one_result_each() {
-    let mut site = Site::with("allow = ['relay']\ninterval = '300ms'\nrelay_interval = '1s'");
+    let meter = "allow = ['relay']\ninterval = '300ms'\nrelay_interval = '1s'";
+    let mut site = Site::on(Broker::mosquitto(""), Setup { meter, ..Setup::default() });
     let read = json!({"read": {"group": "status"}});
     let polls = |meter: &str| site.heard(Some(meter), "telemetry").len();
     let (before, mut sent, mut actions) = (PROTOCOLS.map(polls), 0, ["operate", "release"]);

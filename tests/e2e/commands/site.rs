@@ -34,6 +34,9 @@ pub struct Setup<'a> {
     pub environment: &'a [(&'a str, &'a str)],
 }
 
+/// A meter, the leaf of its topic, and a document.
+type Said = (String, String, Json);
+
 pub struct Site {
     pub agent: Agent,
     pub client: Client,
@@ -42,8 +45,8 @@ pub struct Site {
     lines: BTreeMap<&'static str, Simulator>,
     /// How often each id was sent.
     sent: RefCell<BTreeMap<String, usize>>,
-    /// The meter, leaf and document of each message from the agent, and how many messages that covers.
-    heard: RefCell<(Vec<(String, String, Json)>, usize)>,
+    /// What the agent has said, and how many messages that covers.
+    heard: RefCell<(Vec<Said>, usize)>,
 }
 
 impl Site {
@@ -52,7 +55,10 @@ impl Site {
     }
 
     pub fn start(setup: Setup<'_>) -> Self {
-        let broker = Broker::start();
+        Self::on(Broker::start(), setup)
+    }
+
+    pub fn on(broker: Broker, setup: Setup<'_>) -> Self {
         let format = match setup.form {
             Form::Json => "'json'",
             Form::Protobuf => "'protobuf'",

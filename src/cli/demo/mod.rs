@@ -19,7 +19,12 @@ const METERS: [(&str, &str, u16, &str); 5] = [
     ("feeder-1", "seabus", 120, "--port tcp://127.0.0.1:0 --baud 9600 --ct-primary 2000"),
     ("feeder-2", "df1-3710", 2, "--port tcp://127.0.0.1:0 --baud 9600 --ct-primary 800"),
     ("motors", "pml-dte", 7, "--port tcp://127.0.0.1:0 --baud 9600 --wiring delta"),
-    ("solar", "satec-ascii", 3, "--port tcp://127.0.0.1:0 --baud 19200 --reverse --ct-primary 400"),
+    (
+        "solar",
+        "satec-ascii",
+        3,
+        "--port tcp://127.0.0.1:0 --baud 19200 --reverse --ct-primary 400 --set wiring-mode=4LL3",
+    ),
 ];
 
 #[derive(Debug, clap::Args)]

@@ -1,8 +1,10 @@
 //! Sparkplug's births and deaths.
 
+use std::panic::{AssertUnwindSafe, catch_unwind};
+
 use serde_json::json;
 
-use crate::harness::{Agent, Broker, Client, PTY, Simulator, Site, Stream, TCP, wait_until};
+use crate::harness::{Agent, Broker, Client, Message, PTY, Simulator, Site, Stream, TCP, wait_until};
 
 #[test]
 fn the_node_dies_by_its_will_or_its_own_hand_and_bdseq_goes_on() {
@@ -85,4 +87,23 @@ fn the_agent_starts_with_no_broker_and_a_port_missing() {
     missing.control(json!({"do": "replug"}));
     client.wait_sparkplug(0, "DDATA", "missing");
     assert_eq!(Stream::check(&client.all()).bd_seqs, [0]);
+}
+
+#[test]
+fn the_check_of_the_rules_notices_a_lost_repeated_or_retained_message() {
+    let site = Site::start("seabus", &format!("--changing {TCP}"), "");
+    let data = site.client.wait_sparkplug(0, "DDATA", "m").index;
+    site.client.wait_sparkplug(data + 1, "DDATA", "m");
+    let spoilers: [fn(&mut Vec<Message>, usize); 4] = [
+        |all, at| _ = all.remove(at),
+        |all, at| all.insert(at, all[at].clone()),
+        |all, at| all[at].retain = true,
+        |all, at| all[at].topic += "-unborn",
+    ];
+    site.stream();
+    for spoil in spoilers {
+        let mut messages = site.client.all();
+        spoil(&mut messages, data);
+        assert!(catch_unwind(AssertUnwindSafe(|| Stream::check(&messages))).is_err());
+    }
 }

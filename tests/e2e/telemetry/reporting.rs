@@ -3,7 +3,7 @@
 use serde_json::json;
 use srad::types::payload::DataType;
 
-use crate::harness::{MetricExt, Site, TCP, wait_until};
+use crate::harness::{MetricExt, Site, TCP, wait_for, wait_until};
 
 fn wait_polls(site: &Site, count: u64) {
     let polls = || site.meter.state()["readings"].as_u64().unwrap();
@@ -34,13 +34,15 @@ fn a_deadband_is_measured_from_the_last_value_published() {
     for (band, step) in [("5", (|_| 5.0) as fn(f64) -> f64), ("'50%'", |last| (last / 2.0).ceil())] {
         let more = format!("interval = '20ms'\ndeadbands = {{ 'Current/*' = 1000, 'Current/A' = {band} }}");
         let site = Site::start("seabus", &format!("--numbered {TCP}"), &more);
-        let mut values = Vec::new();
-        site.client.wait(0, "five values", |it| {
-            values.extend(it.value("Current/A").and_then(|value| value.as_f64()));
-            values.len() == 5
+        site.client.wait_sparkplug(0, "DBIRTH", "m");
+        let values = wait_for("five values", || {
+            let stream = site.stream();
+            let live = stream.data("m", "Current/A").filter(|it| !it.is_historical());
+            Some(live.map(|it| it.json().as_f64().unwrap()).collect::<Vec<_>>()).filter(|it| it.len() >= 5)
         });
-        // The birth's own value may be older than the last reading before the connection.
-        assert!(values[1..].windows(2).all(|pair| pair[1] - pair[0] == step(pair[0])), "{band}: {values:?}");
+        // The meter counts by one, but a lost reply skips a number.
+        let beyond: Vec<_> = values.windows(2).map(|pair| pair[1] - pair[0] - step(pair[0])).collect();
+        assert!(beyond.iter().all(|it| *it >= 0.0) && beyond.contains(&0.0), "{band}: {values:?}");
     }
 }
 

@@ -10,6 +10,8 @@ mod cli;
 mod config;
 mod control;
 pub mod driver;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod link;
 pub mod model;
 mod mqtt;

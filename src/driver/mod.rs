@@ -5,6 +5,8 @@
 
 mod df1;
 mod explain;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod fuzz;
 mod pml;
 mod pml_dte;
 mod pmu;

@@ -10,6 +10,8 @@ use std::sync::Arc;
 use jiff::Timestamp;
 
 pub use self::host::{HostChange, PrimaryHost};
+#[cfg(any(test, fuzzing))]
+pub use self::inbound::commands;
 pub use self::inbound::{Inbound, filters, json_command, read, state_topic};
 pub use self::payload::pb;
 use self::payload::{Entry, Style};

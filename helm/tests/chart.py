@@ -8,9 +8,7 @@ from typing import Any
 import yaml
 
 CHART = Path(__file__).parents[1] / "metergate"
-EXAMPLES = sorted(
-    path.name.removesuffix("-values.yaml") for path in CHART.glob("ci/*-values.yaml")
-)
+EXAMPLES = sorted(path.name.removesuffix("-values.yaml") for path in CHART.glob("ci/*-values.yaml"))
 Object = dict[str, Any]
 
 
@@ -48,15 +46,11 @@ def only(objects: list[Object], *kinds: str) -> Object:
     return found
 
 
-def pod(objects: list[Object]) -> Any:
+def pod(objects: list[Object]) -> Object:
     return only(objects, "StatefulSet", "DaemonSet")["spec"]["template"]["spec"]
 
 
 def files(objects: list[Object]) -> dict[str, str]:
     """The configuration files that the agent's pod mounts."""
     name = pod(objects)["volumes"][0]["configMap"]["name"]
-    return dict(
-        only(
-            [item for item in objects if item["metadata"]["name"] == name], "ConfigMap"
-        )["data"]
-    )
+    return dict(only([item for item in objects if item["metadata"]["name"] == name], "ConfigMap")["data"])

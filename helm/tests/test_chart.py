@@ -26,12 +26,7 @@ def test_each_example_lints(example: str) -> None:
 @pytest.mark.parametrize("version", ["1.27", "1.37"])
 def test_each_example_fits_the_kubernetes_schemas(version: str, tmp_path: Path) -> None:
     # The Prometheus Operator's two kinds are not among the schemas.
-    objects = [
-        item
-        for example in EXAMPLES
-        for item in render(example)
-        if "coreos" not in item["apiVersion"]
-    ]
+    objects = [item for example in EXAMPLES for item in render(example) if "coreos" not in item["apiVersion"]]
     (tmp_path / "all.yaml").write_text(yaml.safe_dump_all(objects))
     validator = Path(sys.executable).with_name("kubernetes-validate")
     report = run(validator, "--strict", "-k", version, tmp_path / "all.yaml")
@@ -56,9 +51,7 @@ def test_the_values_in_the_manual_render_and_are_accepted(tmp_path: Path) -> Non
     for block in blocks:
         (tmp_path / "values.yaml").write_text(block)
         text = helm("template", "site", CHART, "-f", tmp_path / "values.yaml")
-        for name, config in files(
-            [item for item in yaml.safe_load_all(text) if item]
-        ).items():
+        for name, config in files([item for item in yaml.safe_load_all(text) if item]).items():
             check(tmp_path / name, config)
 
 
@@ -72,26 +65,16 @@ def test_the_chart_and_compose_name_the_crates_version() -> None:
 def test_one_release_is_one_pod_on_one_machine() -> None:
     objects = render("network")
     assert only(objects, "StatefulSet")["spec"]["replicas"] == 1
-    affinity = pod(objects)["affinity"]["nodeAffinity"][
-        "requiredDuringSchedulingIgnoredDuringExecution"
-    ]
+    affinity = pod(objects)["affinity"]["nodeAffinity"]["requiredDuringSchedulingIgnoredDuringExecution"]
     assert affinity["nodeSelectorTerms"][0]["matchFields"][0]["values"] == ["edge-1"]
     assert (
-        only(objects, "PersistentVolumeClaim")["metadata"]["annotations"][
-            "helm.sh/resource-policy"
-        ]
-        == "keep"
+        only(objects, "PersistentVolumeClaim")["metadata"]["annotations"]["helm.sh/resource-policy"] == "keep"
     )
 
 
 def test_a_fleet_never_surges_and_gives_each_machine_its_own_id_and_meters() -> None:
     objects = render("fleet")
-    assert (
-        only(objects, "DaemonSet")["spec"]["updateStrategy"]["rollingUpdate"][
-            "maxSurge"
-        ]
-        == 0
-    )
+    assert only(objects, "DaemonSet")["spec"]["updateStrategy"]["rollingUpdate"]["maxSurge"] == 0
     assert pod(objects)["nodeSelector"] == {"metergate/agent": "true"}
     configs = [yaml.safe_load(text) for _, text in sorted(files(objects).items())]
     assert [config["node"]["id"] for config in configs] == [
@@ -131,24 +114,17 @@ def test_a_new_machine_or_meter_restarts_no_pod() -> None:
         ("config.node.id=other,config.buses.substation.port=tcp://192.0.2.21:4001", []),
     ],
 )
-def test_two_releases_collide_only_on_what_they_would_share(
-    change: str, shared: list[str]
-) -> None:
+def test_two_releases_collide_only_on_what_they_would_share(change: str, shared: list[str]) -> None:
     taken = {item["metadata"]["name"] for item in render("network")}
     second = render("network", f"--set={change}", release="second")
-    assert [
-        item["data"]["claim"] for item in second if item["metadata"]["name"] in taken
-    ] == shared
+    assert [item["data"]["claim"] for item in second if item["metadata"]["name"] in taken] == shared
 
 
 @pytest.mark.parametrize("example", ["network", "device-plugin", "fleet"])
 def test_pods_are_locked_down(example: str) -> None:
     objects = render(example)
     for spec in (pod(objects), only(objects, "Pod")["spec"]):
-        assert (
-            spec["securityContext"]["runAsNonRoot"]
-            and not spec["automountServiceAccountToken"]
-        )
+        assert spec["securityContext"]["runAsNonRoot"] and not spec["automountServiceAccountToken"]
         assert spec["containers"][0]["securityContext"] == {
             "readOnlyRootFilesystem": True,
             "allowPrivilegeEscalation": False,
@@ -157,12 +133,7 @@ def test_pods_are_locked_down(example: str) -> None:
 
 
 def test_a_serial_device_comes_from_a_plugin_or_from_the_host() -> None:
-    assert (
-        pod(render("device-plugin"))["containers"][0]["resources"]["limits"][
-            "example.com/serial"
-        ]
-        == 1
-    )
+    assert pod(render("device-plugin"))["containers"][0]["resources"]["limits"]["example.com/serial"] == 1
     objects = render("host-path")
     assert pod(objects)["containers"][0]["securityContext"]["privileged"]
     assert pod(objects)["securityContext"]["supplementalGroups"] == [20]
@@ -171,17 +142,12 @@ def test_a_serial_device_comes_from_a_plugin_or_from_the_host() -> None:
 
 def test_no_probe_that_restarts_depends_on_the_broker() -> None:
     container = pod(render("network", "--set=readyNeedsBroker=true"))["containers"][0]
-    paths = [
-        container[f"{probe}Probe"]["httpGet"]["path"]
-        for probe in ("startup", "liveness", "readiness")
-    ]
+    paths = [container[f"{probe}Probe"]["httpGet"]["path"] for probe in ("startup", "liveness", "readiness")]
     assert paths == ["/healthz", "/healthz", "/readyz"]
 
 
 def test_sites_on_separate_networks_may_use_the_same_address() -> None:
-    shared = (
-        "config.buses.switchgear.port=tcp://192.0.2.9:4001,fleet.separateNetworks=true"
-    )
+    shared = "config.buses.switchgear.port=tcp://192.0.2.9:4001,fleet.separateNetworks=true"
     assert len(files(render("fleet", f"--set={shared}"))) == 3
 
 
@@ -229,8 +195,6 @@ def test_the_alerts_fire_when_they_should(tmp_path: Path) -> None:
     (tmp_path / "rules.yaml").write_text(
         yaml.safe_dump(only(render("device-plugin"), "PrometheusRule")["spec"])
     )
-    (tmp_path / "alerts.yaml").write_text(
-        Path(__file__).with_name("alerts.yaml").read_text()
-    )
+    (tmp_path / "alerts.yaml").write_text(Path(__file__).with_name("alerts.yaml").read_text())
     assert "SUCCESS" in run("promtool", "check", "rules", tmp_path / "rules.yaml")
     assert "SUCCESS" in run("promtool", "test", "rules", tmp_path / "alerts.yaml")

@@ -48,9 +48,7 @@ def documents(installed: list[Object]) -> dict[str, Object]:
                 "meta.helm.sh/release-namespace": "metering",
             }
             item["metadata"]["annotations"] = owner
-            found[
-                f"{api}/namespaces/metering/{item['kind'].lower()}s/{item['metadata']['name']}"
-            ] = item
+            found[f"{api}/namespaces/metering/{item['kind'].lower()}s/{item['metadata']['name']}"] = item
     return found
 
 
@@ -72,9 +70,7 @@ def cluster(installed: list[Object]) -> Iterator[str]:
         server.shutdown()
 
 
-def apply(
-    folder: Path, installed: str, release: str, example: str, change: str = ""
-) -> str:
+def apply(folder: Path, installed: str, release: str, example: str, change: str = "") -> str:
     with cluster(render(installed)) as url:
         kubeconfig = {
             "clusters": [{"name": "test", "cluster": {"server": url}}],
@@ -104,29 +100,21 @@ def apply(
 
 
 def test_a_fleet_can_rename_a_node(tmp_path: Path) -> None:
-    assert "region-north/new" in apply(
-        tmp_path, "fleet", "site", "fleet", "fleet.nodes.edge-2.node.id=new"
-    )
+    assert "region-north/new" in apply(tmp_path, "fleet", "site", "fleet", "fleet.nodes.edge-2.node.id=new")
 
 
 def test_an_id_cannot_move_between_machines_in_one_step(tmp_path: Path) -> None:
     swap = "fleet.nodes.edge-2.node.id=new,fleet.nodes.edge-3.node.id=pump-house"
-    with pytest.raises(
-        RuntimeError, match="edge-2 still has the node id region-north/pump-house"
-    ):
+    with pytest.raises(RuntimeError, match="edge-2 still has the node id region-north/pump-house"):
         apply(tmp_path, "fleet", "site", "fleet", swap)
 
 
-@pytest.mark.parametrize(
-    ("before", "after"), [("network", "fleet"), ("fleet", "network")]
-)
+@pytest.mark.parametrize(("before", "after"), [("network", "fleet"), ("fleet", "network")])
 def test_a_release_cannot_change_mode(before: str, after: str, tmp_path: Path) -> None:
     with pytest.raises(RuntimeError, match="uninstall the release first"):
         apply(tmp_path, before, "site", after)
 
 
 def test_a_second_release_cannot_take_a_line(tmp_path: Path) -> None:
-    with pytest.raises(
-        RuntimeError, match="metergate-line-192-0-2-20-502.*cannot be imported"
-    ):
+    with pytest.raises(RuntimeError, match=r"metergate-line-192-0-2-20-502.*cannot be imported"):
         apply(tmp_path, "network", "second", "network", "config.node.id=other")

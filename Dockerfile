@@ -34,7 +34,6 @@ LABEL org.opencontainers.image.title="metergate" \
       org.opencontainers.image.description="Polls legacy power meters and publishes them to MQTT" \
       org.opencontainers.image.licenses="MIT OR Apache-2.0"
 # Time zones and CA roots are inside the binary.
-COPY packaging/nsswitch.conf /etc/
 COPY LICENSE-APACHE LICENSE-MIT /
 # A new volume takes its owner from this folder, and there is no shell to make one with.
 COPY --chown=65532:65532 packaging/data/ /var/lib/metergate/

@@ -15,7 +15,7 @@ use crate::status::{BusStatus, Shared};
 /// After a dead meter has held the line, no other is tried for this many times as long: under a tenth in all.
 const DEAD_SHARE: u32 = 12;
 /// Likewise for a chore that did not fit a gap: on a line with no gaps, and on one with short gaps.
-const CHORE_SHARE: [u32; 2] = [50, 3];
+const CHORE_SHARE: [u32; 2] = [70, 3];
 /// Commands may hold the line this long at a stretch. After that, polls get half of its time.
 const COMMAND_BURST: f64 = 3.0;
 const REOPEN: std::ops::RangeInclusive<Duration> = Duration::from_millis(250)..=Duration::from_secs(4);

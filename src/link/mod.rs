@@ -4,14 +4,17 @@
 
 mod error;
 mod exchange;
+mod interrupt;
 mod port;
 mod request;
 mod settings;
 #[cfg(test)]
 mod tests;
+mod timer;
 
 pub use error::Error;
 pub use exchange::Link;
-pub(crate) use exchange::{Direction, Interrupt, Tracer, Traffic};
+pub(crate) use exchange::{Direction, Tracer, Traffic};
+pub(crate) use interrupt::Interrupt;
 pub use request::{Aim, Request, Step};
 pub(crate) use settings::{LinkSettings, Parity, Port, Rs485};

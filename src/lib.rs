@@ -2,8 +2,6 @@
 //!
 //! The public items are what a driver's author needs: start at [`driver::MeterDriver`].
 
-#![allow(dead_code, unused_imports)]
-
 mod agent;
 mod bus;
 mod cli;

@@ -14,7 +14,7 @@ use crate::config::{Bus, Config, Meter};
 use crate::control::Routes;
 use crate::driver::trace;
 use crate::link::Link;
-use crate::model::{Name, Report};
+use crate::model::{Group, Name, Report};
 use crate::status::{BusStatus, MeterState, MeterStatus, Shared};
 
 struct Running {
@@ -139,6 +139,8 @@ fn member(name: &str, meter: &Arc<Meter>) -> Member {
     let mut status = MeterStatus::default();
     (status.bus, status.protocol) = (meter.bus.clone(), meter.protocol.name);
     (status.address, status.interval) = (meter.driver.address, meter.interval);
+    status.group_intervals =
+        Group::SCHEDULED.into_iter().filter_map(|group| Some((group, meter.interval_of(group)?))).collect();
     Member { name: name.into(), config: meter.clone(), status: Shared::new(status) }
 }
 

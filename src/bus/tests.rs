@@ -146,7 +146,8 @@ async fn no_run_of_late_replies_passes_an_old_reading_for_a_new_one() {
             let Report::Record(Record::Reading(reading)) = report else { continue };
             let sample = reading.samples.iter().find(|sample| sample.metric == metric!("Current/A")).unwrap();
             let number = sample.value.as_f64();
-            let entry = journal.iter().find(|entry| entry.number.map(|number| number as f64) == number).unwrap();
+            let entry =
+                journal.iter().find(|entry| entry.number.map(|number| number as f64) == number).unwrap();
             let waited = entry.end_us - entry.time_us;
             assert!(waited < 450_000, "reply {number:?} came after {waited} us, for another request");
             checked += 1;

@@ -120,10 +120,6 @@ impl Group {
         }
     }
 
-    pub(crate) fn named(name: &str) -> Option<Self> {
-        Self::SCHEDULED.into_iter().find(|group| group.name() == name)
-    }
-
     /// Whether a poll reads it unless told otherwise.
     pub fn is_default(self) -> bool {
         self <= Self::Phasor

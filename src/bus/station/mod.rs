@@ -13,7 +13,7 @@ use crate::config::Meter;
 use crate::driver::{Identity, MeterDriver, Poll};
 use crate::link::{Error, Link};
 use crate::model::{
-    AgentEvent, Birth, Event, Group, Metric, MetricSet, Name, Reading, Record, Report, Sample, Value,
+    AgentEvent, Birth, Event, Group, Metric, MetricSet, Name, Reading, Record, Report, Sample,
 };
 use crate::status::{MeterState, MeterStatus, Shared};
 

@@ -58,7 +58,7 @@ static DTE_MENU: &[&Packet] = &[&DTE_REAL_TIME, &DTE_DEMAND, &STATUS];
 
 fn advise(config: &DriverConfig) -> Vec<String> {
     let advice = "the 12-bit packets do not show a change of PT or CT ratio, so after one the values keep the old \
-                  ratio until the setup is next read, up to a few minutes. The long and short packets are exact";
+                  ratio until the setup is next read, about a minute later. The long and short packets are exact";
     config.is(PACKET.key, "dte").then(|| advice.to_owned()).into_iter().collect()
 }
 

@@ -1,5 +1,4 @@
 //! What every end-to-end test stands on. Nothing here uses the library under test.
-#![allow(dead_code, unused_imports)]
 
 mod agent;
 #[path = "../../support/binary.rs"]
@@ -22,7 +21,7 @@ pub use broker::{Broker, ReservedPort};
 pub use client::{Client, Message};
 pub use meters::{ADDRESS, PROTOCOLS, PTY, bus, meter};
 pub use process::Process;
-pub use rules::{Point, Stream};
+pub use rules::Stream;
 pub use simulator::{Simulator, TCP};
 pub use site::{JSON, Site};
 pub use sparkplug::{Metric, MetricExt, Payload};

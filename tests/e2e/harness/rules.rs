@@ -14,8 +14,6 @@ const PLAUSIBLE: std::ops::Range<u64> = 1_577_836_800_000..4_102_444_800_000;
 /// One value as a host understands it, with any alias resolved.
 #[derive(Debug, Clone)]
 pub struct Point {
-    /// The index of its message.
-    pub index: usize,
     pub birth: bool,
     pub device: String,
     pub name: String,
@@ -103,7 +101,7 @@ impl Stream {
             let declared = self.born[device].get(&name).unwrap_or_else(|| panic!("{at}: {name} is not born"));
             assert!(birth || declared.alias == metric.alias, "{at}: {name} must go by its birth's alias");
             check_metric(&metric, declared, &format!("{at}: {name}"));
-            self.points.push(Point { index: message.index, birth, device: device.into(), name, metric });
+            self.points.push(Point { birth, device: device.into(), name, metric });
         }
     }
 

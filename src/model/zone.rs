@@ -43,6 +43,16 @@ impl MeterZone {
         Some(if previous.is_some_and(went_back) { second } else { first })
     }
 
+    /// The same for a log that is written at intervals. An hourly one has the repeated hour's first second twice.
+    pub fn to_utc_sampled(&self, local: DateTime, previous: Option<Timestamp>) -> Option<Timestamp> {
+        let [first, second] = self.candidates(local)?;
+        let again = previous.is_some_and(|previous| previous.as_second() == first.as_second());
+        if again && (local.minute(), local.second()) == (0, 0) {
+            return Some(second);
+        }
+        self.to_utc_after(local, previous)
+    }
+
     /// The year for a meter's two digits: the latest that is at most twenty years after `now`.
     pub fn full_year(two_digits: u8, now: Timestamp) -> i16 {
         let latest = TimeZone::UTC.to_datetime(now).year().max(2026) + 20;
@@ -75,6 +85,16 @@ mod tests {
         assert_eq!(zone.to_utc_near(local, utc("2026-11-01T07:29:00Z")), Some(second));
         assert_eq!(zone.to_utc_after(local, Some(utc("2026-11-01T06:10:00Z"))), Some(first));
         assert_eq!(zone.to_utc_after(local, Some(utc("2026-11-01T06:50:00Z"))), Some(second));
+    }
+
+    #[test]
+    fn an_hourly_log_keeps_both_records_of_the_repeated_hour() {
+        let (zone, mut previous) = (MeterZone::named("America/Chicago").unwrap(), None);
+        let hours = [0, 1, 1, 2].map(|hour| {
+            previous = zone.to_utc_sampled(date(2026, 11, 1).at(hour, 0, 0, 0), previous);
+            previous.unwrap().strftime("%H").to_string()
+        });
+        assert_eq!(hours, ["05", "06", "07", "08"]);
     }
 
     #[test]

@@ -239,7 +239,8 @@ pub const SYNCHROPHASORS: &[Field] = &[
     ),
     Field::new("frame_rate", 13, 1, RATE),
     Field::new("latitude_deg", 22, 2, Number(-9_000_000, 9_000_000, -5)),
-    Field::new("longitude_deg", 24, 2, Number(-18_000_000, 18_000_000, -5)),
+    // Beyond 128, a float cannot hold a fifth decimal.
+    Field::new("longitude_deg", 24, 2, Number(-1_800_000, 1_800_000, -4)),
     Field::new("elevation_m", 26, 2, Number(-100_000, 100_000, -1)),
     Field::new("change_count", 28, 1, WORD).read_only(),
     Field::new("udp_port", 29, 1, IP_PORT),

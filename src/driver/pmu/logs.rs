@@ -6,9 +6,10 @@ use serde::{Deserialize, Serialize};
 use super::evidence::{Evidence, forget};
 use super::files::{File, Info};
 use super::registers::{local_time, long, word};
-use super::scale::Scales;
+use super::scale::{Scales, Unit};
 use super::{events, frame, points};
 use crate::driver::{Error, LogBatch, LogRecord};
+use crate::metric;
 use crate::model::{Event, MeterZone, Reading, Sample};
 
 const EVENT_SIZE: u16 = 12;
@@ -38,6 +39,7 @@ struct Cursor {
 pub struct Reader<'a> {
     pub zone: &'a MeterZone,
     pub scales: Scales,
+    pub wiring: points::Wiring,
 }
 
 impl Reader<'_> {
@@ -81,10 +83,11 @@ impl Reader<'_> {
         }
 
         let (mut utc, mut taken, mut unreadable) = (last.and_then(|last| last.utc), 0, 0);
+        let convert = if file.id == 0 { MeterZone::to_utc_after } else { MeterZone::to_utc_sampled };
         for record in &records {
             let sequence = first.wrapping_add(taken);
             let check = check(file, record, sequence)?;
-            match check.and_then(|_| self.zone.to_utc_after(local_time(record, 2)?, utc)) {
+            match check.and_then(|_| convert(self.zone, local_time(record, 2)?, utc)) {
                 Some(time) => {
                     utc = Some(time);
                     batch.records.extend(self.decode(record, time, file.id, &fields));
@@ -115,11 +118,16 @@ impl Reader<'_> {
         }
         let (mut samples, mut evidence) = (Vec::<Sample>::new(), Evidence::default());
         for (id, offset) in fields.iter().zip((DATA_HEADING..).step_by(2)) {
-            if let Some(point) = points::by_id(*id)
+            if let Some(point) = points::by_id(*id).filter(|point| point.needs <= self.wiring)
                 && samples.iter().all(|sample| sample.metric != point.metric)
             {
                 let value = self.scales.long(point.unit, long(record, offset));
-                evidence.add(point.unit, &value);
+                // A neutral or sequence current says nothing of how large a power can be.
+                if point.unit != Unit::Amps
+                    || (metric!("Current/A")..=metric!("Current/C")).contains(&point.metric)
+                {
+                    evidence.add(point.unit, &value);
+                }
                 samples.push(Sample::new(point.metric, value));
             }
         }

@@ -223,7 +223,11 @@ impl MeterDriver for Pmu {
         let Some(id) = self.profile.file_ids().find(|id| log_name(*id) == log) else {
             return Err(Error::Unsupported(format!("this meter has no log {log:?}")));
         };
-        let reader = logs::Reader { zone: &self.zone, scales: self.profile.scales.logged() };
+        let reader = logs::Reader {
+            zone: &self.zone,
+            scales: self.profile.scales.logged(),
+            wiring: self.profile.wiring,
+        };
         // File requests are register writes, so they need the password although they change nothing.
         self.client.unlock(link).await?;
         let batch = reader.step(&mut files::File { client: &mut self.client, link, id }, cursor).await;

@@ -11,6 +11,7 @@ use jiff::civil::DateTime;
 use super::cursor::{Cursor, Outcome, Search};
 use super::records::{Log, Record};
 use crate::driver::{Error, Link, LogBatch};
+use crate::model::MeterZone;
 
 pub const NAMES: [&str; 9] =
     ["events", "data-1", "data-2", "data-3", "data-4", "data-5", "data-6", "data-7", "data-8"];
@@ -54,6 +55,10 @@ struct Reader {
     /// The fingerprint of the oldest record, when it was last seen.
     oldest: Option<u32>,
     last_local: Option<DateTime>,
+    /// The latest time among the records seen since the last rewind.
+    latest: Option<DateTime>,
+    /// Whether the meter's counts last showed some record as read.
+    some_read: bool,
     columns: Vec<u16>,
     /// How many records the log held when last asked.
     held: u32,
@@ -87,6 +92,10 @@ impl Logs {
         let known = self.readers.remove(&log.number).filter(|reader| reader.given.as_deref() == cursor);
         let mut reader = known.unwrap_or_else(|| Reader::new(cursor, &mut batch));
         let start = reader.cursor.clone();
+        if let Err(error) = reader.notice_overrun(link, log).await {
+            self.readers.insert(log.number, reader);
+            return Err(error);
+        }
         for _ in 0..BATCH {
             let step = match self.absent >> log.number & 1 {
                 0 => reader.step(link, log, &mut batch).await,
@@ -132,6 +141,8 @@ impl Reader {
             pointer: Pointer::Lost(None),
             oldest: None,
             last_local: None,
+            latest: None,
+            some_read: false,
             columns: Vec::new(),
             held: 0,
         };
@@ -144,6 +155,18 @@ impl Reader {
         self.pointer = Pointer::Lost(search);
     }
 
+    /// Between two batches of a download, the log may be cleared or overwritten up to the pointer.
+    async fn notice_overrun(&mut self, link: &mut Link, log: Log<'_>) -> Result<(), Error> {
+        if matches!(self.pointer, Pointer::Reading) {
+            let (held, unread) = log.counts(link).await?;
+            self.held = held;
+            if std::mem::replace(&mut self.some_read, unread < held) && !self.some_read {
+                self.lose_pointer(None);
+            }
+        }
+        Ok(())
+    }
+
     /// False if the log has no memory.
     async fn step(&mut self, link: &mut Link, log: Log<'_>, batch: &mut LogBatch) -> Result<bool, Error> {
         let next = match self.pointer.clone() {
@@ -151,7 +174,7 @@ impl Reader {
                 let Some(columns) = log.columns(link).await? else { return Ok(false) };
                 self.held = log.counts(link).await?.0;
                 log.rewind(link).await?;
-                (self.columns, self.oldest) = (columns, None);
+                (self.columns, self.oldest, self.latest) = (columns, None, None);
                 search.map_or(Pointer::Placed, Pointer::Searching)
             }
             Pointer::AtEnd => {
@@ -202,9 +225,10 @@ impl Reader {
         // costs a search.
         let again = self.oldest == Some(first.fingerprint) && self.cursor.tail.last() != self.oldest.as_ref();
         let went_back = again || first.local.zip(self.last_local).is_some_and(|(first, last)| first < last);
+        let not_new = first.local.zip(self.latest).is_some_and(|(first, latest)| first <= latest);
         match self.pointer {
             Pointer::Reading if went_back => return self.lose_pointer(None),
-            Pointer::Resuming(passed) if went_back => {
+            Pointer::Resuming(passed) if went_back || not_new => {
                 return self.lose_pointer(Some(passed));
             }
             Pointer::Resuming(passed) => self.cursor.position = passed,
@@ -213,6 +237,7 @@ impl Reader {
         self.oldest.get_or_insert(first.fingerprint);
         for record in records {
             self.last_local = record.local.or(self.last_local);
+            self.latest = self.latest.max(record.local);
             match &mut self.pointer {
                 Pointer::Lost(_) => return,
                 Pointer::Searching(search) => {
@@ -238,7 +263,8 @@ impl Reader {
     }
 
     fn deliver(&mut self, record: &Record, log: Log<'_>, batch: &mut LogBatch) {
-        let time = record.local.and_then(|local| log.zone.to_utc_after(local, self.cursor.time));
+        let convert = if log.number == 0 { MeterZone::to_utc_after } else { MeterZone::to_utc_sampled };
+        let time = record.local.and_then(|local| convert(log.zone, local, self.cursor.time));
         match time.and_then(|time| log.decode(record, time, &self.columns)) {
             Some(decoded) => batch.records.push(decoded),
             None if batch.gap.is_none() => batch.gap = Some("a record in the meter is corrupted".into()),

@@ -110,10 +110,15 @@ pub async fn write(
                 client.write(link, b'2', &basic_setting(field, digits), WHOLE).await?;
             }
         }
-        // The meter checks a setpoint's registers against each other, so they go together unless it
-        // is turned off.
+        // The meter checks a setpoint's registers against each other, so they go together, after the
+        // write that turns it off.
         Via::Registers(SETPOINTS, stride) => match (present.first(), wanted.first()) {
-            (Some(1..), Some(0)) => client.write_register(link, SETPOINTS + key * stride, 0).await?,
+            (Some(1..), Some(0)) => {
+                client.write_register(link, SETPOINTS + key * stride, 0).await?;
+                if changes.len() > 1 {
+                    client.write_registers(link, SETPOINTS + key * stride, &wanted).await?;
+                }
+            }
             _ => client.write_registers(link, SETPOINTS + key * stride, &wanted).await?,
         },
         // After the first of several writes, the meter would no longer hear the rest.

@@ -165,3 +165,27 @@ async fn a_record_from_before_a_pt_was_fitted_gives_no_wrong_value() {
     assert_eq!(reading.get(metric!("Voltage/AN")), Some(&Value::Unknown));
     assert_eq!(reading.get(metric!("Current/A")), Some(&Value::decimal(40200, -2)));
 }
+
+/// The names and values of one record of a log that holds these points.
+async fn logged(args: &str, points: &[u16]) -> Vec<(String, Option<f64>)> {
+    let (mut rig, mut got) = (ready(args).await, Collected::default());
+    rig.set_setup("data-file-1", &json!({"parameters": points.len()})).await.unwrap();
+    let fields = (1..).zip(points).map(|(number, id)| (format!("point_{number}"), json!(id)));
+    rig.set_setup("data-log-1", &fields.collect()).await.unwrap();
+    add(&rig, "data", 1);
+    rig.collect("data-1", &mut got).await;
+    let Some(LogRecord::Reading(reading)) = got.records.pop() else { panic!("no reading") };
+    reading.samples.iter().map(|sample| (sample.metric.name().into_owned(), sample.value.as_f64())).collect()
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_small_sequence_current_casts_no_doubt_on_a_logged_power() {
+    let values = logged("", &[0x1100, 0x1400, 0x1887, 0x188A]).await;
+    assert!(values.len() == 4 && values.iter().all(|(_, value)| value.is_some()), "{values:?}");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_log_leaves_out_what_means_nothing_in_delta() {
+    let values = logged("--wiring delta --set wiring-register=true", &[0x1100, 0x1106, 0x111E]).await;
+    assert_eq!(values, [("Voltage/AB".to_owned(), Some(482.0))]);
+}

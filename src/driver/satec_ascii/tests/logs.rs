@@ -244,3 +244,33 @@ async fn a_poll_tells_once_that_a_log_has_grown_and_leaves_out_logs_with_no_memo
         assert_eq!(bench.collect().await, 1);
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_restart_repeats_nothing_of_a_single_record_or_of_a_wrapped_log_whose_clock_went_back() {
+    for (records, set_back) in [(1, false), (16, true)] {
+        let mut bench =
+            Bench::new("data-1", &format!("--log-records {records} --set data-capacity=16")).await;
+        bench.collect().await;
+        if set_back {
+            bench.rig.control(json!({"do": "clock", "offset_ms": -864_000_000}));
+            bench.add(1, false).await;
+            assert_eq!(bench.collect().await, 1);
+        }
+        set(&bench.rig, "power-cycle", "true");
+        bench.rig.fence().await;
+        bench.add(1, false).await;
+        assert_eq!((bench.collect().await, bench.got.gaps.len()), (1, 0), "{records}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_log_overrun_in_the_middle_of_a_download_is_a_gap() {
+    let mut bench = Bench::new("data-1", "--log-records 60 --set data-capacity=60").await;
+    for _ in 0..2 {
+        let cursor = bench.got.cursor.as_deref();
+        let batch = bench.rig.driver.read_log(&mut bench.rig.link, "data-1", cursor).await.unwrap();
+        bench.got.cursor = batch.cursor;
+    }
+    bench.add(60, false).await;
+    assert_eq!((bench.collect().await, bench.got.gaps.len()), (60, 1));
+}

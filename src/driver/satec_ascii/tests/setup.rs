@@ -23,7 +23,7 @@ fn changes() -> Vec<(&'static str, Json)> {
             "setpoint-10",
             json!({"trigger": "high-current-b", "action": "increment-counter-2", "operate_delay_s": 1.5, "operate_limit": 700, "release_limit": 650}),
         ),
-        ("setpoint-10", json!({"trigger": "none"})),
+        ("setpoint-10", json!({"trigger": "none", "operate_limit": 0, "release_limit": 0})),
         ("register-map-6", json!({"register_20": "1700"})),
         ("analog-output-2", json!({"source": "kw", "zero_scale": -500, "full_scale": 500})),
         ("analog-expander-14", json!({"source": "average-current-a", "full_scale": 400})),

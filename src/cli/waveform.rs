@@ -34,13 +34,16 @@ pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
             "time": format!("{:.3}", wave.time),
             "channel": wave.channel,
             "unit": wave.unit,
+            "interval_us": wave.interval_us,
             "samples": wave.samples,
         })))?;
     } else {
-        let step = 360.0 / wave.samples.len() as f64;
-        let row = |(n, sample): (usize, &f64)| format!("\n{n},{},{sample}", n as f64 * step);
-        let rows: String = wave.samples.iter().enumerate().map(row).collect();
-        print(format!("sample,degrees,{}{rows}", csv_text(&format!("{} ({})", wave.channel, wave.unit))))?;
+        let row = |(n, sample): (u32, &f64)| format!("\n{n},{},{sample}", n * wave.interval_us);
+        let rows: String = (0..).zip(&wave.samples).map(row).collect();
+        print(format!(
+            "sample,microseconds,{}{rows}",
+            csv_text(&format!("{} ({})", wave.channel, wave.unit))
+        ))?;
     }
     Ok(ExitCode::SUCCESS)
 }

@@ -109,7 +109,7 @@ pub struct FrameStep {
     pub again_in: Duration,
 }
 
-/// One cycle of one input.
+/// About one cycle of one input.
 #[derive(Debug, Clone, PartialEq, serde::Serialize)]
 pub struct Waveform {
     /// Such as `V1`.
@@ -118,6 +118,8 @@ pub struct Waveform {
     pub time: Timestamp,
     /// The unit of the samples: `counts` if the manual gives no scale.
     pub unit: &'static str,
-    /// Evenly spaced over the cycle.
+    /// Microseconds from one sample to the next.
+    pub interval_us: u32,
+    /// In order of time.
     pub samples: Vec<f64>,
 }

@@ -47,7 +47,8 @@ fn a_waveform_comes_as_csv_or_json() {
     let samples: Vec<_> = wave["samples"].as_array().unwrap().iter().map(|s| s.as_f64().unwrap()).collect();
     assert!(samples.len() >= 64 && samples.iter().any(|sample| *sample != samples[0]), "{wave}");
     let csv = bench.tool("waveform --channel V1").succeeds().out;
-    assert!(csv.starts_with("sample,degrees,V1 (") && csv.lines().count() == samples.len() + 1, "{csv}");
+    assert!(csv.starts_with("sample,microseconds,V1 (") && csv.lines().count() == samples.len() + 1, "{csv}");
+    assert!(wave["interval_us"] == 130 && csv.contains("\n2,260,"), "{csv}");
     bench.tool("waveform --channel Z9").fails_with("V1");
     Bench::new("pml-dte:2", "").tool("waveform --channel V1").fails_with("no waveform capture");
 }

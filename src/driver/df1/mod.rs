@@ -55,11 +55,12 @@ fn stamp(reply: View) -> [Option<i64>; 2] {
 }
 
 /// The manual does not say how a negative value is sent. If "kW reverse" holds what a signed total would, the
-/// total is not signed as we assume, and is no reading.
-fn doubt_unsigned_total(long: View, samples: &mut [Sample]) {
+/// powers are not signed as we assume, and are no reading.
+fn doubt_unsigned_power(long: View, samples: &mut [Sample]) {
     let Some(reverse) = long.thousands(REVERSE_AT, 2).filter(|kw| *kw != 0) else { return };
-    for sample in samples.iter_mut().filter(|sample| sample.metric == metric!("ActivePower/Total")) {
-        if sample.value == Value::integer(0) || sample.value == Value::integer(reverse.abs()) {
+    let total = pml::layout::number(samples, metric!("ActivePower/Total"));
+    if total == Some(0.0) || total == Some(reverse.abs() as f64) {
+        for sample in samples.iter_mut().filter(|sample| sample.metric.unit() == "kW") {
             sample.value = Value::Unknown;
         }
     }
@@ -153,7 +154,7 @@ impl MeterDriver for Acm3710 {
             poll.recheck |= stamp(reply) != self.stamp;
             packet.decode(reply, &Scene::new(traits(reply), &self.zone), &mut poll.samples);
             if packet.kind == LONG.kind {
-                doubt_unsigned_total(reply, &mut poll.samples);
+                doubt_unsigned_power(reply, &mut poll.samples);
                 self.watch(reply, LONG_FLAGS, &mut poll);
             } else if packet.kind == SHORT.kind {
                 self.watch(reply, SHORT_FLAGS, &mut poll);

@@ -185,13 +185,14 @@ async fn an_odd_unit_id_is_never_used_or_written() {
 }
 
 #[test]
-fn a_total_that_is_not_signed_in_reverse_is_unknown() {
+fn powers_that_are_not_signed_in_reverse_are_unknown() {
     for (total, expected) in [(-5, "-5"), (0, "unknown"), (5, "unknown")] {
         let mut data = vec![0; LONG.len];
         data[REVERSE_AT - 9] = 5;
-        let mut samples = vec![Sample::new(metric!("ActivePower/Total"), Value::integer(total))];
-        doubt_unsigned_total(view(&data), &mut samples);
-        assert_eq!(samples[0].value.to_string(), expected);
+        let mut samples = [metric!("ActivePower/Total"), metric!("ActivePower/A")]
+            .map(|metric| Sample::new(metric, Value::integer(total)));
+        doubt_unsigned_power(view(&data), &mut samples);
+        assert_eq!(samples.map(|sample| sample.value.to_string()), [expected; 2]);
     }
 }
 

@@ -83,7 +83,12 @@ impl Dialect {
             let (code, text) = self.describe(record);
             LogRecord::Event(Event { time, code, text })
         };
-        history.batch(news, zone, |record| self.date(record), event)
+        history.batch(
+            news,
+            |local, previous| zone.to_utc_after(local, previous),
+            |record| self.date(record),
+            event,
+        )
     }
 }
 

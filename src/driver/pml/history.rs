@@ -9,7 +9,6 @@ use jiff::civil::DateTime;
 use serde::{Deserialize, Serialize};
 
 use crate::driver::{Error, LogBatch, LogRecord};
-use crate::model::MeterZone;
 
 /// Every record starts with its compressed time.
 const TIME_LEN: usize = 4;
@@ -88,11 +87,12 @@ impl History {
         self.complete.then_some(News { count: marks.len(), gap })
     }
 
-    /// The new records, oldest first. `date` is asked for their times newest first, and `make` builds each.
+    /// The new records, oldest first. `date` is asked for their times newest first, `to_utc` gets each with
+    /// the time before it, and `make` builds each.
     pub fn batch(
         &self,
         news: News,
-        zone: &MeterZone,
+        to_utc: impl Fn(DateTime, Option<Timestamp>) -> Option<Timestamp>,
         mut date: impl FnMut(&[u8]) -> Option<DateTime>,
         make: impl Fn(&[u8], Timestamp) -> LogRecord,
     ) -> Result<LogBatch, Error> {
@@ -101,7 +101,7 @@ impl History {
             self.records.iter().take(news.count).map(|record| (record, date(record))).collect();
         let mut records = Vec::new();
         for (record, local) in dated.into_iter().rev() {
-            if let Some(time) = local.and_then(|local| zone.to_utc_after(local, cursor.time)) {
+            if let Some(time) = local.and_then(|local| to_utc(local, cursor.time)) {
                 cursor.time = Some(time);
                 records.push(make(record, time));
             }

@@ -11,6 +11,10 @@ use crate::model::MeterZone;
 
 /// How far after the present a time with no year may lie, since clocks drift and are set back.
 const AHEAD: SignedDuration = SignedDuration::from_hours(7 * 24);
+/// A log record that lies up to this far after the next may be most of a year older, or from before a clock was set back.
+const IN_DOUBT: SignedDuration = SignedDuration::from_hours(92 * 24);
+/// A minimum or maximum that lies further ahead than a wrong time zone explains is in doubt likewise.
+const ZONES: SignedDuration = SignedDuration::from_hours(26);
 
 /// Month, day, hour, minute and second, not yet checked.
 pub type Yearless = [i64; 5];
@@ -61,29 +65,38 @@ pub fn seconds(local: DateTime) -> [u8; 4] {
 pub struct Calendar<'a> {
     zone: &'a MeterZone,
     present: DateTime,
+    /// A step back was in doubt, and so is every later one.
+    lost: bool,
 }
 
 impl<'a> Calendar<'a> {
     /// The present is what the meter's clock shows, or else the host's.
     pub fn new(zone: &'a MeterZone, clock: Option<DateTime>) -> Self {
-        Self { zone, present: clock.unwrap_or_else(|| zone.to_local(Timestamp::now())) }
+        Self { zone, present: clock.unwrap_or_else(|| zone.to_local(Timestamp::now())), lost: false }
     }
 
     pub fn local(&self, fields: Yearless) -> Option<DateTime> {
+        self.latest(fields, AHEAD)
+    }
+
+    fn latest(&self, fields: Yearless, ahead: SignedDuration) -> Option<DateTime> {
         // 29 February may be four years back.
         (self.present.year() - 4..=self.present.year() + 1)
             .rev()
             .filter_map(|year| in_year(year, fields))
-            .find(|local| local.duration_since(self.present) <= AHEAD)
+            .find(|local| local.duration_since(self.present) <= ahead)
     }
 
     pub fn instant(&self, fields: Yearless) -> Option<Timestamp> {
-        self.zone.to_utc_after(self.local(fields)?, None)
+        let local = self.local(fields).filter(|local| local.duration_since(self.present) <= ZONES)?;
+        self.zone.to_utc_after(local, None)
     }
 
     /// Dates the next record of a log that is read newest first, which may span years.
     pub fn step_back(&mut self, fields: Yearless) -> Option<DateTime> {
-        self.present = self.local(fields)?;
-        Some(self.present)
+        let local = self.local(fields)?;
+        self.lost |= self.latest(fields, IN_DOUBT) != Some(local);
+        self.present = local;
+        (!self.lost).then_some(local)
     }
 }

@@ -70,6 +70,8 @@ pub struct Walk {
     pub history: History,
     /// The index of the oldest record that we hold.
     next: usize,
+    /// A page fitted at several places among records that are alike, so a move may have gone unseen.
+    doubtful: bool,
 }
 
 impl Walk {
@@ -81,7 +83,7 @@ impl Walk {
         link: &mut Link,
         cursor: Option<&str>,
     ) -> Result<Option<News>, Error> {
-        let fresh = || Self { history: History::after(cursor), next: 0 };
+        let fresh = || Self { history: History::after(cursor), ..Self::default() };
         if self.history.records.is_empty() || !self.history.follows_same_cursor(&fresh().history) {
             *self = fresh();
         }
@@ -93,6 +95,12 @@ impl Walk {
                 *self = fresh();
             }
         }
+        if self.doubtful
+            && self.history.news().is_some()
+            && !self.history.records.starts_with(&log.page(unit, link, 0).await?)
+        {
+            *self = fresh();
+        }
         Ok(self.history.news())
     }
 
@@ -100,6 +108,7 @@ impl Walk {
     fn join(&mut self, log: &Log, page: &[Vec<u8>]) -> bool {
         let History { records, complete, full, .. } = &mut self.history;
         let continues = |at: &usize| records.iter().skip(*at).zip(page).all(|(ours, theirs)| ours == theirs);
+        self.doubtful |= (0..records.len()).filter(continues).count() > 1;
         let at = match (0..records.len()).rev().find(continues) {
             None if records.is_empty() => 0,
             Some(at) if !page.is_empty() => at,
@@ -123,7 +132,7 @@ pub fn snapshots(
     let mut calendar = Calendar::new(scene.zone, clock);
     history.batch(
         news,
-        scene.zone,
+        |local, previous| scene.zone.to_utc_sampled(local, previous),
         |data| calendar.step_back(unpack(View { data, first: 0 }.unsigned(0, 4)?)),
         |data, time| {
             LogRecord::Reading(Reading { time, samples: SNAPSHOT.samples(View { data, first: 0 }, scene) })

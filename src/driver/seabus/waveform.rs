@@ -40,5 +40,6 @@ pub async fn capture(unit: Unit, link: &mut Link, has: Traits, channel: &str) ->
         return Err(Error::Invalid(format!("it does not hold {SAMPLES} samples of {name}")));
     }
     let samples = samples(reply.rest(SAMPLES_AT)).map(f64::from).collect();
-    Ok(Waveform { channel: name.into(), time: link.asked_at(), unit: "counts", samples })
+    let interval_us = reply.unsigned(0x05, 2).unwrap_or_default() as u32;
+    Ok(Waveform { channel: name.into(), time: link.asked_at(), unit: "counts", interval_us, samples })
 }

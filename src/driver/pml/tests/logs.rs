@@ -129,9 +129,13 @@ async fn lost_replies_and_a_command_that_cuts_in_lose_and_repeat_nothing() {
 #[tokio::test(start_paused = true)]
 async fn a_record_that_is_logged_between_two_pages_comes_once() {
     for (protocol, log, _) in LOGS {
-        for count in [1, 7] {
+        for (count, alike) in [(1, false), (7, false), (1, true)] {
             let (mut rig, mut got) = collected(protocol, log, 2).await;
-            add(&rig, log, 38, false);
+            // The three in the middle lie across the end of the first page of events.
+            for (count, alike) in [(18, false), (3, alike), (17, false)] {
+                tokio::time::sleep(std::time::Duration::from_secs(2)).await;
+                add(&rig, log, count, alike);
+            }
             rig.control(json!({"do": "fault", "fault": "late", "on": "read", "ms": 100}));
             let Rig { driver, link, sim, .. } = &mut rig;
             let meanwhile = async {
@@ -215,6 +219,16 @@ fn a_time_with_no_year_is_not_put_far_in_the_future() {
     );
 }
 
+#[test]
+fn a_year_that_is_in_doubt_is_not_guessed() {
+    let zone = MeterZone::default();
+    let mut calendar = Calendar::new(&zone, Some(date(2026, 12, 11).into()));
+    assert_eq!(calendar.instant([12, 16, 0, 0, 0]), None);
+    let years = [[12, 10], [12, 21], [12, 1]]
+        .map(|[month, day]| calendar.step_back([month, day, 0, 0, 0]).map(|local| local.year()));
+    assert_eq!(years, [Some(2026), None, None]);
+}
+
 proptest! {
     #![proptest_config(crate::testing::seeded())]
 
@@ -239,7 +253,7 @@ proptest! {
                 }
             };
             let event = |_: &[u8], time| LogRecord::Event(Event { time, code: 0, text: String::new() });
-            let batch = history.batch(news, &MeterZone::default(), |_| Some(date(2026, 1, 1).into()), event).unwrap();
+            let batch = history.batch(news, |local, previous| MeterZone::default().to_utc_after(local, previous), |_| Some(date(2026, 1, 1).into()), event).unwrap();
             prop_assert_eq!((batch.records.len(), batch.gap), (round.len(), None));
             cursor = batch.cursor;
         }

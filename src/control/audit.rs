@@ -14,6 +14,8 @@ pub const FILE: &str = "audit.db";
 /// How many commands are kept of those that were accepted, and again of those that were not. A flood of bad
 /// commands so cannot push out the good.
 pub const KEPT: i64 = 10_000;
+/// Twice the longest `commands.max_age`.
+const FRESH_MS: i64 = 2 * 3_600_000;
 
 /// `contents` is set on the first command with an id: the one that a repeat is compared with. `place` counts the
 /// rows that have the same `accepted`. `loss` has the time at which a damaged trail gave way to this one.
@@ -73,6 +75,12 @@ pub fn read_trail(path: &Path, limit: u32) -> Result<Vec<Recorded>> {
     db.prepare(&sql)?.query_map([limit], recorded)?.collect()
 }
 
+/// Whether a command with this id may have run, by a trail that cannot be written.
+pub fn may_have_run(path: &Path, id: &str) -> bool {
+    let look = || Audit(Connection::open_with_flags(path, OpenFlags::SQLITE_OPEN_READ_ONLY)?).first_use(id);
+    path.is_file() && !matches!(look(), Ok(None))
+}
+
 pub struct Audit(Connection);
 
 impl Audit {
@@ -115,8 +123,7 @@ impl Audit {
         let mut next =
             self.0.prepare_cached("SELECT coalesce(max(place), 0) + 1 FROM command WHERE accepted = ?")?;
         let place: i64 = next.query_row([accepted], |row| row.get(0))?;
-        let mut prune = self.0.prepare_cached("DELETE FROM command WHERE accepted = ? AND place <= ?")?;
-        prune.execute(params![accepted, place - KEPT])?;
+        self.prune(accepted, place - KEPT, entry.received)?;
         let (received, sparkplug) = (entry.received.as_millisecond(), entry.origin == Origin::Sparkplug);
         self.0
             .prepare_cached("INSERT INTO command VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?, NULL, NULL, NULL)")?
@@ -131,6 +138,20 @@ impl Audit {
                 accepted,
                 place
             ])
+    }
+
+    /// Forgets the command at `place`. One that may have written to a meter stays until no copy of it could pass
+    /// as fresh.
+    fn prune(&self, accepted: bool, place: i64, now: Timestamp) -> Result<()> {
+        let harmless = "DELETE FROM command WHERE accepted = ?1 AND place = ?2
+                        AND (NOT accepted OR data IS NOT NULL OR status IN ('refused', 'selected', 'cancelled'))";
+        self.0.prepare_cached(harmless)?.execute(params![accepted, place])?;
+        let expired = "DELETE FROM command WHERE abs(received - ?3) > ?4 AND row IN
+                       (SELECT row FROM command WHERE accepted = ?1 AND place <= ?2 ORDER BY place LIMIT 2)";
+        self.0
+            .prepare_cached(expired)?
+            .execute(params![accepted, place, now.as_millisecond(), FRESH_MS])
+            .map(drop)
     }
 
     pub fn conclude(&self, row: i64, outcome: &Outcome) -> Result<()> {

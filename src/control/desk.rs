@@ -8,7 +8,7 @@ use jiff::Timestamp;
 use tokio::sync::mpsc;
 use tokio::time::Instant;
 
-use super::audit::{Audit, Entry};
+use super::audit::{Audit, Entry, may_have_run};
 use super::plan::{Plan, combine};
 use super::policy::Interlocks;
 use super::{Arrival, Letter, MAX_DETAIL, Routes, clip};
@@ -19,6 +19,7 @@ use crate::status::{Board, CommandNote, Shared};
 
 /// How many copies of a command that is still running wait for its result.
 const MAX_COPIES: usize = 16;
+const UNSENT_COPY: &str = "this copy was not sent, but an earlier one may have run";
 
 /// A command that has gone to one line or, to set every clock, to several.
 #[derive(Clone)]
@@ -112,9 +113,9 @@ impl Desk {
             self.record(audit, arrivals).inspect_err(|_| (self.interlocks, self.running) = before)
         });
         let decisions = recorded.unwrap_or_else(|error| {
+            let answers = arrivals.iter().map(|arrival| self.turn_away(entry(arrival), &error)).collect();
             self.lose_trail(&error);
-            let refusal = Outcome::refused(format!("the audit trail cannot be written: {error}"));
-            arrivals.iter().map(|arrival| Decision::Answer(entry(arrival), refusal.clone())).collect()
+            answers
         });
         for decision in decisions {
             match decision {
@@ -123,6 +124,16 @@ impl Desk {
                 Decision::Wait => {}
             }
         }
+    }
+
+    /// `refused` means never sent, which cannot be said of an id that may have run before.
+    fn turn_away(&self, entry: Entry, error: &rusqlite::Error) -> Decision {
+        let why = format!("the audit trail cannot be written: {error}");
+        let outcome = match may_have_run(&self.path, &entry.id) {
+            true => Outcome::new(CommandStatus::Unconfirmed, format!("{why}; {UNSENT_COPY}")),
+            false => Outcome::refused(why),
+        };
+        Decision::Answer(entry, outcome)
     }
 
     /// Takes the trail, and opens it if need be.
@@ -234,9 +245,9 @@ impl Desk {
         // The lost trail may have held a command from a clock that is ahead of ours by up to `max_age`.
         let doubted = self.lost_at.and_then(|lost| lost.checked_add(routes.config.commands.max_age).ok());
         if let Some(until) = doubted.filter(|until| command.time.is_some_and(|time| time <= *until)) {
-            return Err(Outcome::refused(format!(
-                "the audit trail was lost, so a command dated up to {until:.0} may have run already"
-            )));
+            let detail =
+                format!("the audit trail was lost, with any command dated up to {until:.0}; {UNSENT_COPY}");
+            return Err(Outcome::new(CommandStatus::Unconfirmed, detail));
         }
         let plan = Plan::new(arrival, command, &routes, &mut self.interlocks)?;
         if arrival.meter.is_empty() && self.running.values().any(|running| running.to_all) {

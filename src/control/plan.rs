@@ -30,6 +30,20 @@ impl Plan {
         routes: &Routes,
         interlocks: &mut Interlocks,
     ) -> Result<Self, Outcome> {
+        Self::judge(arrival, command, routes, interlocks).inspect_err(|outcome| {
+            // What was refused may have been a cancel.
+            if let (Order::Relay { number, .. }, CommandStatus::Refused) = (&command.order, outcome.status) {
+                interlocks.deselect(&arrival.meter, *number);
+            }
+        })
+    }
+
+    fn judge(
+        arrival: &Arrival,
+        command: &Command,
+        routes: &Routes,
+        interlocks: &mut Interlocks,
+    ) -> Result<Self, Outcome> {
         if arrival.retained {
             return Err(Outcome::refused("it is a retained message, which would run at every connection"));
         }

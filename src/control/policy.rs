@@ -61,10 +61,18 @@ pub fn permit(member: &Member, order: &Order) -> Result<(), String> {
     }
 }
 
+#[derive(Debug, Clone)]
+struct Selection {
+    action: RelayAction,
+    until: Instant,
+    /// The meter's settings, and when it was born. After a change of either, the name may stand for another meter.
+    settings: Arc<Meter>,
+    born: Option<Instant>,
+}
+
 #[derive(Debug, Clone, Default)]
 struct Relay {
-    /// What it is selected for, until when, and under which settings.
-    selected: Option<(RelayAction, Instant, Arc<Meter>)>,
+    selected: Option<Selection>,
     /// Whether a command for it waits or runs.
     busy: bool,
     last_moved: Option<Instant>,
@@ -78,7 +86,7 @@ impl Interlocks {
     /// The earliest time at which a relay command may be sent, or the outcome of one that is not to be sent.
     pub fn admit(
         &mut self,
-        Member { name, config: meter, .. }: &Member,
+        Member { name, config: meter, status }: &Member,
         number: u8,
         action: RelayAction,
         step: Step,
@@ -89,20 +97,28 @@ impl Interlocks {
             return refuse("needs no select: the meter does not have select_before_operate".into());
         }
         // Whatever follows a select uses it up, so a wrong command cannot leave a relay armed.
-        // After a reload the name may stand for another meter, so that ends it too.
-        let selection = relay.selected.take().filter(|(.., settings)| Arc::ptr_eq(settings, meter));
-        let selection = selection.map(|(action, until, _)| (action, until));
-        match (step, selection) {
+        let born = status.lock().since;
+        let selection =
+            relay.selected.take().filter(|it| Arc::ptr_eq(&it.settings, meter) && it.born == born);
+        match (step, selection.map(|it| (it.action, it.until))) {
             (Step::Select, Some((other, until))) if until >= now && other != action => {
                 return refuse(format!("was selected to {other}; that selection is now dropped"));
             }
             (Step::Select, _) => {
-                relay.selected = Some((action, now + meter.select_timeout, meter.clone()));
+                relay.selected = Some(Selection {
+                    action,
+                    until: now + meter.select_timeout,
+                    settings: meter.clone(),
+                    born,
+                });
                 let detail = format!(
                     "relay {number} is selected to {action} for {} s",
                     meter.select_timeout.as_secs_f64()
                 );
                 return Err(Outcome::new(CommandStatus::Selected, detail));
+            }
+            (Step::Cancel, _) if relay.busy => {
+                return refuse("has a command under way, which cannot be cancelled".into());
             }
             (Step::Cancel, _) => {
                 return Err(Outcome::new(
@@ -131,6 +147,12 @@ impl Interlocks {
         } else {
             relay.busy = true;
             Ok(earliest)
+        }
+    }
+
+    pub fn deselect(&mut self, name: &Name, number: u8) {
+        if let Some(relay) = self.0.get_mut(&(name.clone(), number)) {
+            relay.selected = None;
         }
     }
 

@@ -66,25 +66,52 @@ async fn a_selection_is_for_one_action_of_one_relay_under_one_configuration() {
     advance(Duration::from_secs(11)).await;
     assert_eq!(status(&meter, 1, Operate, Step::Execute), Refused);
     assert_eq!(status(&meter, 1, Operate, Step::Select), Selected);
+    meter.status.lock().enter(MeterState::Online);
+    assert_eq!(status(&meter, 1, Operate, Step::Execute), Refused, "it was born again");
+    assert_eq!(status(&meter, 1, Operate, Step::Select), Selected);
     assert_eq!(status(&meter, 2, Operate, Step::Execute), Refused);
     assert_eq!(status(&meter, 1, Operate, Step::Execute), Confirmed);
+    assert_eq!(status(&meter, 1, Operate, Step::Cancel), Refused, "it is too late");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_cancel_that_is_refused_still_ends_the_selection() {
+    let (routes, mut locks) = (routes("select_before_operate = true"), Interlocks::default());
+    let mut detail = |step, time| {
+        let command =
+            Command { id: "a".into(), time, order: Order::Relay { number: 1, action: Operate, step } };
+        let arrival = Arrival {
+            meter: "m".into(),
+            origin: Origin::Topic,
+            retained: false,
+            command: Ok(command.clone()),
+        };
+        plan::Plan::new(&arrival, &command, &routes, &mut locks).err().unwrap().detail
+    };
+    assert!(detail(Step::Select, Some(Timestamp::now())).contains("is selected"));
+    assert!(detail(Step::Cancel, None).contains("no time"));
+    assert!(detail(Step::Execute, Some(Timestamp::now())).contains("must be selected first"));
 }
 
 #[test]
-fn the_trail_is_bounded_and_refusals_do_not_push_out_what_ran() {
+fn the_trail_is_bounded_and_no_flood_pushes_out_a_write_that_could_come_again() {
     let folder = TempDir::new().unwrap();
     let path = folder.path().join(AUDIT_FILE);
     let audit = Audit::open(&path).unwrap();
-    let add = |id: String, accepted: bool| {
-        let (received, meter, what) = Default::default();
+    let add = |id: String, accepted: bool, status: CommandStatus, hour: i64| {
+        let (received, meter, what) =
+            (Timestamp::from_second(hour * 3600).unwrap(), String::new(), String::new());
         let entry = Entry { received, meter, id, origin: Origin::Topic, what };
-        audit.record(&entry, Some(""), None, accepted).unwrap();
+        let row = audit.record(&entry, Some(""), None, accepted).unwrap();
+        audit.conclude(row, &Outcome::new(status, "")).unwrap();
     };
     audit.begin().unwrap();
-    (0..=KEPT).for_each(|n| add(format!("ran-{n}"), true));
-    (0..KEPT + 50).for_each(|n| add(format!("bad-{n}"), false));
+    add("ran-0".into(), true, Confirmed, 0);
+    add("ran-1".into(), true, Confirmed, 3);
+    (0..KEPT + 50).for_each(|n| add(format!("crowded-{n}"), true, Refused, 3));
+    (0..KEPT + 50).for_each(|n| add(format!("bad-{n}"), false, Refused, 3));
     audit.commit().unwrap();
-    assert_eq!(read_trail(&path, u32::MAX).unwrap().len() as i64, 2 * KEPT);
+    assert_eq!(read_trail(&path, u32::MAX).unwrap().len() as i64, 2 * KEPT + 1);
     let known = ["ran-0", "ran-1", "bad-49", "bad-50"].map(|id| audit.first_use(id).unwrap().is_some());
     assert_eq!(known, [false, true, false, true]);
 }
@@ -181,18 +208,20 @@ fn a_failed_write_refuses_its_whole_group_and_loses_no_outcome() {
     let group = vec![done("a"), operate("b", 2, now), operate("b", 2, now), operate("c", 3, now)];
     let refused = |id| (id, Refused, "disk full");
     rig.answers(group, &[refused("b"), refused("b"), refused("c"), ("a", Confirmed, "read back")]);
+    let again = vec![operate("a", 1, now), operate("c", 3, now)];
+    rig.answers(again, &[("a", Unconfirmed, "may have run"), refused("c")]);
     rig.answers(vec![operate("a", 1, now), operate("d", 2, now)], &[("a", Confirmed, "read back")]);
     assert_eq!(rig.dispatched(), 2);
 }
 
 #[test]
-fn a_corrupt_trail_is_set_aside_and_what_it_may_have_held_is_refused_even_after_a_restart() {
+fn a_corrupt_trail_is_set_aside_and_what_it_may_have_held_is_not_run_even_after_a_restart() {
     let (folder, ahead) = (TempDir::new().unwrap(), Timestamp::now() + Duration::from_secs(20));
     std::fs::write(folder.path().join(AUDIT_FILE), [0x55; 8192]).unwrap();
     drop(Rig::open(&folder));
     assert!(folder.path().join("audit.db.corrupt-1").exists());
     let mut rig = Rig::open(&folder);
-    rig.answers(vec![operate("a", 1, ahead)], &[("a", Refused, "may have run")]);
+    rig.answers(vec![operate("a", 1, ahead)], &[("a", Unconfirmed, "may have run")]);
     std::thread::sleep(Duration::from_millis(5));
     rig.answers(vec![operate("b", 1, Timestamp::now() + Duration::from_secs(30))], &[]);
     assert_eq!(rig.dispatched(), 1);
@@ -204,9 +233,9 @@ fn a_command_that_outlives_its_trail_gets_its_result_and_marks_no_other() {
     let mut rig = Rig::open(&folder);
     rig.answers(vec![operate("a", 1, now)], &[]);
     tamper(&folder, "DROP TABLE command");
-    rig.answers(vec![operate("b", 2, now)], &[("b", Refused, "audit trail")]);
-    rig.answers(vec![operate("c", 2, now)], &[("c", Refused, "may have run")]);
+    rig.answers(vec![operate("b", 2, now)], &[("b", Unconfirmed, "audit trail")]);
+    rig.answers(vec![operate("c", 2, now)], &[("c", Unconfirmed, "may have run")]);
     rig.answers(vec![done("a")], &[("a", Confirmed, "read back")]);
-    rig.answers(vec![operate("c", 2, now)], &[("c", Refused, "may have run")]);
+    rig.answers(vec![operate("c", 2, now)], &[("c", Unconfirmed, "may have run")]);
     assert_eq!(rig.dispatched(), 1);
 }

@@ -156,6 +156,9 @@ impl Station {
     async fn look_at_clock(&mut self, link: &mut Link) -> Result<(), Error> {
         let offset = self.clock_offset(link).await;
         self.chores.lacks_clock = matches!(offset, Err(Error::Unsupported(_)));
+        if offset.as_ref().is_err_and(|error| *error != Error::Preempted) {
+            self.status.lock().clock_offset = None;
+        }
         self.chores.consider_sync(&self.config, offset.as_ref().ok().map(|(offset, _)| *offset));
         if self.chores.lacks_clock { Ok(()) } else { offset.map(drop) }
     }

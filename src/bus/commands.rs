@@ -36,12 +36,18 @@ pub async fn run(
         return Some(refusal);
     }
     let lost = link.traffic().lost;
-    let prepared = station.prepare(link, context).await;
+    let prepared = async {
+        link.refresh().await?;
+        station.prepare(link, context).await
+    }
+    .await;
     station.account(link, lost, &prepared);
     match prepared {
         Err(Error::Preempted) => return None,
         Err(error) => return Some(Outcome::refused(format!("the meter is not answering: {error}"))),
-        Ok(()) if station.is_unannounced() && job.is_urgent() => {
+        Ok(())
+            if station.is_unannounced() && matches!(job.order, Order::Relay { .. } | Order::Reset { .. }) =>
+        {
             return Some(Outcome::refused("the meter or its setup has just changed"));
         }
         Ok(()) => {}
@@ -221,8 +227,11 @@ impl Station {
                 }
                 let poll = self.driver.poll(link, &wanted).await?;
                 self.chores.hasten_logs(&poll.grown_logs);
-                if poll.recheck && self.identify(link, context).await? {
-                    return Err(Error::Preempted);
+                if poll.recheck {
+                    self.doubt_identity();
+                    if self.identify(link, context).await? {
+                        return Err(Error::Preempted);
+                    }
                 }
                 let samples =
                     poll.samples.into_iter().chain(poll.frame.into_iter().flat_map(|frame| frame.samples));

@@ -203,7 +203,13 @@ impl Line {
         };
         match commands::run(station, &mut self.link, &self.context, &mut job).await {
             Some(outcome) => job.finish(outcome),
-            None => self.handle.mail.lock().jobs.push_front(job),
+            None => {
+                let mut mail = self.handle.mail.lock();
+                // On a line that is stopping, dropping it refuses it.
+                if !mail.stop {
+                    mail.jobs.push_front(job);
+                }
+            }
         }
     }
 

@@ -1,4 +1,4 @@
-//! One task for each line. It owns the link and decides who talks next: commands, then polls, then chores.
+//! A task for each line, which holds its port and schedules every exchange: commands, then polls, then chores.
 
 mod chores;
 mod clock;

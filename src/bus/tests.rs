@@ -184,3 +184,23 @@ async fn a_task_that_panics_is_restarted_and_reported() {
     assert_eq!(board.node.lock().task_restarts, 1);
     lines.stop().await;
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_meter_with_a_long_interval_is_found_dead_by_its_chores() {
+    let rig = Rig::start(1, "15m", "");
+    sleep(MINUTE / 6).await;
+    rig.control(r#"{"do": "dead"}"#);
+    sleep(MINUTE * 3 / 2).await;
+    assert!(matches!(rig.members[0].status.lock().state, MeterState::Offline(_)));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_clock_that_cannot_be_read_has_no_offset() {
+    let rig = Rig::start(1, "1s", "");
+    sleep(MINUTE / 6).await;
+    assert!(rig.members[0].status.lock().clock_offset.is_some());
+    rig.control(r#"{"do": "fault", "fault": "drop-reply", "what": "read-clock", "count": 1000}"#);
+    sleep(MINUTE * 3 / 2).await;
+    let status = rig.members[0].status.lock();
+    assert_eq!((&status.state, status.clock_offset), (&MeterState::Online, None));
+}

@@ -127,7 +127,10 @@ pub async fn next(connection: &mut Connection) -> anyhow::Result<Incoming> {
     loop {
         connection.keep_alive()?;
         if let Ok(incoming) = timeout(Duration::from_millis(500), connection.next(true)).await {
-            return incoming;
+            return match incoming? {
+                Incoming::Refused(_, why) => Err(anyhow::anyhow!("the broker refused a publish ({why})")),
+                incoming => Ok(incoming),
+            };
         }
     }
 }

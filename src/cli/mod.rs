@@ -62,8 +62,9 @@ enum Cli {
     Setup(setup::Args),
     /// List a meter's logs, or download one
     Logs(logs::Args),
-    /// Capture one cycle of a voltage or current
+    /// Capture the waveform of a voltage or current
     Waveform(waveform::Args),
+    /// Put simulated meters on a pseudo-terminal or a TCP port
     Simulate(Box<simulate::Args>),
     /// Print a tab-completion script for a shell
     Completions(completions::Args),

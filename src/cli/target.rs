@@ -118,7 +118,7 @@ impl Target {
     /// Opens the line and identifies the meter.
     pub async fn connect(&self) -> anyhow::Result<Meter> {
         let (name, protocol, mut config, settings) = match &self.config {
-            Some(path) => self.configured(config::load(path)?)?,
+            Some(path) => self.configured(config::load_without_broker_files(path)?)?,
             None => self.stated()?,
         };
         for setting in &self.settings {
@@ -252,6 +252,9 @@ impl Meter {
         let format = line_format(settings);
         let serial = matches!(settings.port, Port::Serial(_));
         let advice = match error {
+            Error::Port(_) if matches!(&settings.port, Port::Serial(path) if !path.contains('/') && path.contains(':')) => {
+                "A network port starts with tcp:// or modbus-tcp://.".to_owned()
+            }
             Error::Port(_) if serial => {
                 "`metergate scan` lists the serial ports. A port that an agent polls is not free.".to_owned()
             }
@@ -260,6 +263,10 @@ impl Meter {
                 "It answered at first. Check its power and the line's terminals.".to_owned()
             }
             Error::NoReply if settings.is_modbus_tcp() => "Check the unit address.".to_owned(),
+            Error::NoReply if !serial && self.protocol.modbus_tcp => format!(
+                "If this port speaks Modbus TCP, use modbus-tcp://. If not, check the address and the device \
+                 server's line ({format})."
+            ),
             Error::NoReply => format!(
                 "{}Check the protocol, the address, the line's settings ({format}) and that A and B are not \
                  swapped. `metergate scan --port {}` looks for meters.",

@@ -130,6 +130,12 @@ pub fn warnings(config: &Config) -> Vec<String> {
         for MeterLoad { name, meter, .. } in line.meters {
             let advice = (meter.protocol.advise)(&meter.driver).into_iter().chain(idle_patterns(meter));
             warnings.extend(advice.map(|advice| format!("meter {name}: {advice}")));
+            if line.link.data_bits < 8
+                && !line.link.is_modbus_tcp()
+                && !(meter.protocol.is_text)(&meter.driver)
+            {
+                warnings.push(format!("meter {name}: its frames need 8 data bits, and bus {bus} has fewer"));
+            }
         }
     }
     warnings
@@ -149,7 +155,10 @@ fn idle_patterns(meter: &Meter) -> Vec<String> {
         match groups.first() {
             _ if groups.iter().any(is_read) => None,
             Some(group) => Some(format!("include {pattern:?} needs an interval for groups.{}", group.name())),
-            None => Some(format!("include {pattern:?} matches nothing that a {} has", meter.protocol.meter)),
+            None => Some(format!(
+                "include {pattern:?} matches nothing that a {} gives with these settings",
+                meter.protocol.meter
+            )),
         }
     });
     advice.collect()

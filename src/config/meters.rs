@@ -39,7 +39,9 @@ pub fn read(mut section: Table<'_>, buses: &Buses, format: Format) -> BTreeMap<S
         }
         if let Some(meter) = meter(&mut table, location, buses, &patterns) {
             check_together(&table, &meter, format);
-            meters.insert(name.to_owned(), meter);
+            if check_password(&table, &meter) {
+                meters.insert(name.to_owned(), meter);
+            }
         }
         table.finish();
     }
@@ -146,6 +148,15 @@ fn check_together(table: &Table<'_>, meter: &Meter, format: Format) {
     if format != Format::Sparkplug && !meter.deadbands.is_empty() {
         table.problem("deadbands", SPARKPLUG_ONLY);
     }
+}
+
+/// False, with a report, if the password is all that the driver objects to.
+fn check_password(table: &Table<'_>, Meter { protocol, driver, .. }: &Meter) -> bool {
+    let problem = driver.password.as_ref().and_then(|_| (protocol.build)(driver).err());
+    let problem =
+        problem.filter(|_| (protocol.build)(&DriverConfig { password: None, ..driver.clone() }).is_ok());
+    let key = if table.has("password") { "password" } else { "password_file" };
+    problem.map(|why| table.problem(key, why)).is_none()
 }
 
 fn own_settings(table: &mut Table<'_>, protocol: Option<&Protocol>) -> BTreeMap<&'static str, &'static str> {

@@ -63,6 +63,14 @@ pub fn load(path: &Path) -> anyhow::Result<Config> {
     Ok(load_with(path, &Options::from_environment())?.config)
 }
 
+/// For a tool that talks only to a meter. The broker's secrets are often the agent's alone to read.
+pub fn load_without_broker_files(path: &Path) -> anyhow::Result<Config> {
+    let mut options = Options::from_environment();
+    let unset = |key: &str| (format!("METERGATE_MQTT__{key}_FILE"), String::new());
+    options.variables.extend(["PASSWORD", "CA", "CERT", "KEY"].map(unset));
+    Ok(load_with(path, &options)?.config)
+}
+
 /// Loads and checks the file.
 pub fn load_with(path: &Path, options: &Options) -> anyhow::Result<Loaded> {
     let name = path.display().to_string();

@@ -4,6 +4,7 @@ use std::ops::Range;
 
 /// A frame, good or bad, field by field.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Explained {
     /// How many bytes of the input it takes up.
     pub len: usize,

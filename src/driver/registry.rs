@@ -35,6 +35,8 @@ pub struct Protocol {
     pub modbus_tcp: bool,
     /// Whether it takes `password`.
     pub password: bool,
+    /// Whether its frames are text with these settings, and so fit in seven data bits.
+    pub is_text: fn(&DriverConfig) -> bool,
     /// Its own keys in a meter's configuration.
     pub settings: &'static [Setting],
     /// Makes a driver, or says what is wrong with the settings. It does no I/O.
@@ -80,6 +82,7 @@ pub struct Setting {
 
 /// What a driver is told about its meter.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct DriverConfig {
     /// Its address on the line.
     pub address: u16,
@@ -111,8 +114,6 @@ pub struct Notice {
     pub len: usize,
     /// The acknowledgement to send.
     pub reply: Vec<u8>,
-    /// The sender's address.
-    pub address: u16,
     /// The sender's serial number, as in its identity.
     pub serial_number: String,
     /// When it happened by the meter's clock, its code and its text. `None` for a heartbeat.

@@ -9,6 +9,7 @@ use crate::model::{Decimal, Event, Reading, Sample};
 
 /// What a meter is and how it is set up. Any change in it is reported, and rebirths the meter.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Identity {
     /// Such as `Siemens 4700`.
     pub model: String,
@@ -28,6 +29,7 @@ pub struct Identity {
 
 /// What one poll found.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Poll {
     /// The values, in any order.
     pub samples: Vec<Sample>,
@@ -43,6 +45,7 @@ pub struct Poll {
 
 /// The price of a poll.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Cost {
     /// Exchanges.
     pub requests: usize,
@@ -56,6 +59,7 @@ pub struct Cost {
 
 /// What a meter shows after a write. The text says it for people: `relay 1 reads operated`.
 #[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Verdict {
     /// It shows the write.
     Shown(String),
@@ -76,6 +80,7 @@ pub struct ClockReading {
 
 /// One entry of a meter's log, at the time the meter recorded it.
 #[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum LogRecord {
     /// From an event log.
     Event(Event),
@@ -85,6 +90,7 @@ pub enum LogRecord {
 
 /// A step through a log.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct LogBatch {
     /// Oldest first. It may be empty while the driver looks for its place.
     pub records: Vec<LogRecord>,

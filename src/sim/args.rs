@@ -19,11 +19,15 @@ const MAX_METERS: usize = 256;
 const PLANT: &str = "Plant";
 const METER: &str = "Meter";
 const FAULTS: &str = "Faults";
+const EXAMPLES: &str = "\
+Examples:
+  metergate simulate --protocol seabus --address 120 --port pty:/tmp/meter
+  metergate simulate --protocol pmu-modbus --address 1 --port modbus-tcp://127.0.0.1:5020 --wiring delta";
 
 /// What to simulate.
 #[derive(Debug, Clone, clap::Args)]
 #[group(id = "simulation")]
-#[command(after_long_help = registry::settings_help())]
+#[command(after_help = EXAMPLES, after_long_help = format!("{}\n{EXAMPLES}", registry::settings_help()))]
 pub struct Args {
     /// pml-dte, df1-3710, seabus, satec-ascii or pmu-modbus
     #[arg(long, value_parser = registry::find, required_unless_present = "meter")]

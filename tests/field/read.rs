@@ -100,3 +100,16 @@ fn a_closed_stdout_is_no_failure() {
     drop(child.stdout.take());
     assert_eq!(Ran::of(child).succeeds().err, "");
 }
+
+#[test]
+fn a_configuration_serves_without_the_broker_s_secrets() {
+    let bench = Bench::new("seabus:120", "");
+    let mqtt =
+        "mqtt = {url = 'mqtts://127.0.0.1', username = 'u', password_file = 'absent', ca_file = 'absent'}";
+    let meter = "meters.m = {bus = 'b', protocol = 'seabus', address = 120}";
+    bench.save(
+        "site.toml",
+        &format!("node = {{group = 'g', id = 'n'}}\n{mqtt}\nbuses.b.port = '{}'\n{meter}", bench.port),
+    );
+    assert_eq!(bench.run("read --config site.toml --json").json()["meter"], "m");
+}

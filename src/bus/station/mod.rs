@@ -13,7 +13,7 @@ use crate::config::Meter;
 use crate::driver::{Identity, MeterDriver, Poll};
 use crate::link::{Error, Link};
 use crate::model::{
-    AgentEvent, Birth, Event, Group, Metric, MetricSet, Name, Reading, Record, Report, Sample,
+    AgentEvent, Birth, Event, Group, Metric, MetricSet, Name, Reading, Record, Report, Sample, Value,
 };
 use crate::status::{MeterState, MeterStatus, Shared};
 
@@ -162,6 +162,11 @@ impl Station {
             let answer = self.driver.ping(link).await;
             if answer.as_ref().is_err_and(Error::is_lost_reply) {
                 self.fence.ping_lost();
+                // It may be dead, which polls decide, however long their interval.
+                let now = Instant::now();
+                if self.schedule.next_due().is_some_and(|due| due > now) {
+                    self.schedule.hasten(now, |_| true);
+                }
             }
             answer?;
             self.fence.ping_answered();
@@ -270,6 +275,7 @@ impl Station {
         if !self.born {
             Box::pin(self.learn_clock(link)).await;
         }
+        self.add_stalled_stream(&mut samples);
         self.add_health(&mut samples, began);
         let time = Timestamp::from_millisecond(time.as_millisecond()).unwrap_or(time);
         let frame =
@@ -278,6 +284,17 @@ impl Station {
         self.publish(context, readings.filter(|reading| !reading.samples.is_empty()).map(Arc::new).collect())
             .await;
         Ok(())
+    }
+
+    /// Says once that streamed values are unknown, if no frame has come for a while and for two turns of the line.
+    fn add_stalled_stream(&mut self, samples: &mut Vec<Sample>) {
+        let late = self.schedule.slowdown().filter(|times| *times > 1.5).and(self.schedule.achieved());
+        let life = FRAME_LIFE.max(late.unwrap_or_default() * 2);
+        if self.stream.is_some() && self.last_frame.take_if(|at| at.elapsed() >= life).is_some() {
+            let phasors = self.metrics.iter().filter(|metric| metric.group() == Group::Phasor);
+            samples.extend(phasors.map(|metric| Sample::new(metric, Value::Unknown)));
+            samples.sort_by_key(|sample| sample.metric);
+        }
     }
 
     fn add_health(&mut self, samples: &mut Vec<Sample>, now: Instant) {
@@ -297,6 +314,7 @@ impl Station {
     async fn read_frame(&mut self, link: &mut Link, context: &Context) -> Result<(), Error> {
         self.prepare(link, context).await?;
         let step = self.driver.read_frame(link).await?;
+        self.last_frame = step.frame.as_ref().map(|_| Instant::now()).or(self.last_frame);
         self.status.lock().missed_frames += u64::from(step.missed);
         let frames = self.stream.as_mut().map(|stream| stream.take(step)).unwrap_or_default();
         self.publish_readings(context, frames).await;

@@ -45,7 +45,14 @@ impl Args {
         let path = match (&self.file, self.input.as_slice()) {
             (Some(path), _) => path,
             (_, []) => Path::new("-"),
-            (_, [name]) if name == "-" || Path::new(name).is_file() => Path::new(name),
+            (_, [name])
+                if name == "-"
+                    || Path::new(name).is_file()
+                    || name.ends_with(".txt")
+                    || name.ends_with(".log") =>
+            {
+                Path::new(name)
+            }
             (_, words) => return Ok(words.join("\n")),
         };
         if path == "-" && std::io::stdin().is_terminal() {

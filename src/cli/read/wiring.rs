@@ -82,7 +82,10 @@ impl Site<'_> {
                 ["AB", "BC", "CA"].iter().zip(&volts).find(|(_, volts)| **volts < highest / 2.0)?;
             return Some(format!("a phase is missing: voltage {pair} is far below the others. {ADVICE}"));
         };
-        Some(format!("phase {} is missing: its voltage is far below the others. {ADVICE}", missing?))
+        // With no line-to-line volts to go by, a single-phase supply looks the same.
+        let unsure = missing.as_deref() == Some("C") && self.get(metric!("Voltage/AB")).is_none();
+        let unless = if unsure { ", unless the supply is single-phase" } else { "" };
+        Some(format!("phase {} is missing{unless}: its voltage is far below the others. {ADVICE}", missing?))
     }
 
     fn missing_current(&self) -> Option<String> {

@@ -69,8 +69,7 @@ pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
     if let Some(path) = &args.write_config {
         report::check_destination(path, args.overwrite)?;
     }
-    let dialects =
-        Dialect::all(if args.protocol.is_empty() { PROTOCOLS } else { &args.protocol }, port).await;
+    let dialects = Dialect::all(if args.protocol.is_empty() { PROTOCOLS } else { &args.protocol }, port);
     let formats = plan::formats(&args.serial, port);
     let passes = plan::passes(&formats, &dialects, &args.addresses.clone().unwrap_or_default());
     ensure!(!passes.is_empty(), "there is nothing to try: no protocol fits this port and these addresses");

@@ -4,10 +4,9 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use anyhow::{Context, ensure};
-use tokio::io::AsyncReadExt;
 
 use crate::cli::target::Serial;
-use crate::driver::{DriverConfig, Link, MeterDriver, Protocol};
+use crate::driver::{DriverConfig, MeterDriver, Protocol};
 use crate::link::{LinkSettings, Parity, Port};
 
 const BAUDS: [u32; 9] = [9600, 19_200, 4800, 2400, 1200, 38_400, 57_600, 115_200, 300];
@@ -60,7 +59,7 @@ pub struct Dialect {
 
 impl Dialect {
     /// Those of `protocols` that `port` can carry. A setting makes a dialect if it turns the probe into text.
-    pub async fn all(protocols: &[&'static Protocol], port: &Port) -> Vec<Self> {
+    pub fn all(protocols: &[&'static Protocol], port: &Port) -> Vec<Self> {
         let modbus_tcp = matches!(port, Port::ModbusTcp(_));
         let mut all: Vec<Self> = Vec::new();
         for &protocol in protocols.iter().filter(|protocol| protocol.modbus_tcp || !modbus_tcp) {
@@ -68,8 +67,11 @@ impl Dialect {
                 protocol.settings.iter().flat_map(|s| s.values.iter().map(|value| Some((s.key, *value))));
             for setting in [None].into_iter().chain(stated) {
                 let dialect = Self { protocol, setting, modbus_tcp, text: false };
-                let Some(text) = dialect.probes_in_text().await else { continue };
-                if !all.iter().any(|known| known.protocol == protocol && known.text == text) {
+                let address = *protocol.addresses.start();
+                let text = (protocol.is_text)(&dialect.config(address));
+                if dialect.driver(address).is_ok()
+                    && !all.iter().any(|known| known.protocol == protocol && known.text == text)
+                {
                     all.push(Self { text, ..dialect });
                 }
             }
@@ -77,20 +79,13 @@ impl Dialect {
         all
     }
 
-    pub fn driver(&self, address: u16) -> Result<Box<dyn MeterDriver>, String> {
+    fn config(&self, address: u16) -> DriverConfig {
         let (settings, modbus_tcp) = (self.setting.into_iter().collect(), self.modbus_tcp);
-        (self.protocol.build)(&DriverConfig { address, settings, modbus_tcp, ..DriverConfig::default() })
+        DriverConfig { address, settings, modbus_tcp, ..DriverConfig::default() }
     }
 
-    /// Looks at a probe on a line in memory.
-    async fn probes_in_text(&self) -> Option<bool> {
-        let mut driver = self.driver(self.protocol.addresses.clone().find(|a| self.has(*a))?).ok()?;
-        let (near, mut far) = tokio::io::duplex(1024);
-        let (mut link, mut probe) = (Link::over(near), Vec::with_capacity(1024));
-        tokio::select! {
-            _ = driver.ping(&mut link) => None,
-            _ = far.read_buf(&mut probe) => Some(probe.trim_ascii_end().iter().all(u8::is_ascii_graphic)),
-        }
+    pub fn driver(&self, address: u16) -> Result<Box<dyn MeterDriver>, String> {
+        (self.protocol.build)(&self.config(address))
     }
 
     fn has(&self, address: u16) -> bool {
@@ -171,7 +166,7 @@ pub fn short_margin(settings: &LinkSettings) -> Duration {
 mod tests {
     use super::*;
     use crate::cli::target::line_format;
-    use crate::driver::PROTOCOLS;
+    use crate::driver::{Link, PROTOCOLS};
     use crate::sim::Simulator;
 
     const OPEN: Serial = Serial { baud: None, parity: None, data_bits: None, stop_bits: None, rs485: None };
@@ -193,9 +188,9 @@ mod tests {
         assert_eq!(swept(OPEN, "/dev/x")[..2], ["9600 8N1", "19200 8N1"]);
     }
 
-    #[tokio::test]
-    async fn factory_addresses_come_first_and_seven_bits_carry_only_text() {
-        let dialects = Dialect::all(PROTOCOLS, &port("/dev/x")).await;
+    #[test]
+    fn factory_addresses_come_first_and_seven_bits_carry_only_text() {
+        let dialects = Dialect::all(PROTOCOLS, &port("/dev/x"));
         assert_eq!(dialects.len(), PROTOCOLS.len() + 1);
         let passes = passes(&formats(&OPEN, &port("/dev/x")), &dialects, &Addresses::default());
         assert!(passes[0].probes.iter().any(|probe| probe.address == 120));
@@ -208,7 +203,7 @@ mod tests {
     #[tokio::test(start_paused = true)]
     async fn no_probe_is_a_write_to_any_meter_at_any_address() {
         let port = port("tcp://host:1");
-        let dialects = Dialect::all(PROTOCOLS, &port).await;
+        let dialects = Dialect::all(PROTOCOLS, &port);
         let passes = passes(&formats(&OPEN, &port), &dialects, &Addresses::default());
         for meters in &dialects {
             let first = (1..).find(|address| meters.has(*address)).unwrap();

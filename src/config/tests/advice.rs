@@ -37,3 +37,9 @@ fn a_pattern_that_brings_nothing_is_pointed_out() {
     assert_says(&warnings[0], "\"phasor/*\" matches nothing that a");
     assert_says(&warnings[1], "needs an interval for groups.min-max");
 }
+
+#[test]
+fn seven_data_bits_are_pointed_out_for_a_binary_protocol() {
+    let site = SITE.replace("[buses.line-1]", "[buses.line-1]\ndata_bits = 7");
+    assert_says(&warnings(&valid(&site)).join("\n"), "need 8 data bits");
+}

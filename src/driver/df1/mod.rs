@@ -33,6 +33,7 @@ pub static PROTOCOL: Protocol = Protocol {
     even_addresses: true,
     modbus_tcp: false,
     password: false,
+    is_text: |_| false,
     settings: &[pml::PACKET],
     build: |config| Ok(Box::new(Acm3710::new(config)?)),
     advise: |_| Vec::new(),

@@ -29,6 +29,7 @@ pub static PROTOCOL: Protocol = Protocol {
     even_addresses: false,
     modbus_tcp: false,
     password: false,
+    is_text: |_| false,
     settings: &[PACKET, MODEL],
     build: |config| Ok(Box::new(Pm172::new(config)?)),
     advise,
@@ -73,6 +74,8 @@ struct Pm172 {
     ratios: Option<(f64, f64)>,
     /// The first voltage of the last short, 12-bit real-time and 12-bit demand packet.
     last_volts: [Option<i64>; 3],
+    /// A reply has hinted at a change of setup. It stays so through polls that fail, until the setup is read.
+    in_doubt: bool,
 }
 
 impl Pm172 {
@@ -93,6 +96,7 @@ impl Pm172 {
             mode: None,
             ratios: None,
             last_volts: [None; 3],
+            in_doubt: false,
         })
     }
 
@@ -146,6 +150,7 @@ impl MeterDriver for Pm172 {
         let ct = (1..=50_000).contains(&amp_scale).then_some(amp_scale);
         self.ratios = pt.zip(ct.map(|amps| amps as f64 / 5.0));
         self.last_volts[0] = view(&long).unsigned(32, 4);
+        self.in_doubt = false;
         Ok(Identity {
             model: PROTOCOL.meter.into(),
             firmware: pml::firmware(field(10, 2)),
@@ -172,7 +177,8 @@ impl MeterDriver for Pm172 {
                 _ if rewired => known & MODEL_E,
                 _ => known,
             };
-            poll.recheck |= self.volts_stepped(packet, reply) || rewired || has != known;
+            self.in_doubt |= self.volts_stepped(packet, reply) || rewired || has != known;
+            poll.recheck = self.in_doubt;
             let scene = Scene { ratios: self.ratios, ..Scene::new(has, &self.zone) };
             packet.decode(reply, &scene, &mut poll.samples);
         }

@@ -101,3 +101,15 @@ async fn the_ratios_are_in_the_identity_and_the_setup() {
     let setup = rig.get_setup("basic").await;
     assert_eq!((&setup["pt_primary_v"], &setup["wiring"]), (&json!(4140), &json!("4-wire wye")));
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_hint_of_rewiring_outlives_a_poll_that_fails() {
+    let mut rig = rig_with(&PROTOCOL, ("packet", "short"), "").await;
+    rig.control(json!({"do": "set", "key": "wye", "value": "4LL3"}));
+    rig.control(json!({"do": "fault", "fault": "drop-reply", "what": "status"}));
+    let wanted = rig.defaults();
+    assert_eq!(rig.driver.poll(&mut rig.link, &wanted).await, Err(Error::NoReply));
+    assert!(rig.poll_all().await.recheck);
+    rig.identify().await;
+    assert!(!rig.poll_all().await.recheck);
+}

@@ -48,6 +48,7 @@ pub static PROTOCOL: Protocol = Protocol {
     even_addresses: false,
     modbus_tcp: true,
     password: true,
+    is_text: |config| config.is("framing", "ascii"),
     settings: &[
         Setting {
             key: "framing",

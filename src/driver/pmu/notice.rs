@@ -14,7 +14,6 @@ const SHAPE: [(usize, u8); 8] =
     [(2, 0), (3, 0), (4, 0), (5, BODY as u8), (7, WRITE), (10, 0), (11, REGISTERS), (12, 2 * REGISTERS)];
 
 const SERIAL_NUMBER: u16 = 0;
-const ADDRESS: u16 = 5;
 const EVENT_TYPE: u16 = 8;
 const START: u16 = 10;
 const END: u16 = 14;
@@ -43,7 +42,6 @@ pub fn read(input: &[u8]) -> Result<Option<Notice>, String> {
     Ok(Some(Notice {
         len,
         reply: Framing::Tcp.wrap(echo, u16::from_be_bytes([*high, *low])),
-        address: word(&words, ADDRESS),
         serial_number: long(&words, SERIAL_NUMBER).to_string(),
         event,
     }))

@@ -39,6 +39,7 @@ pub static PROTOCOL: Protocol = Protocol {
     even_addresses: false,
     modbus_tcp: false,
     password: false,
+    is_text: |_| true,
     settings: &[
         Setting {
             key: "readings",

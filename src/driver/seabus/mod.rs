@@ -32,6 +32,7 @@ pub static PROTOCOL: Protocol = Protocol {
     even_addresses: false,
     modbus_tcp: false,
     password: false,
+    is_text: |_| false,
     settings: &[pml::PACKET, RELAY_COMMAND],
     build: |config| Ok(Box::new(Siemens4700::new(config)?)),
     advise,
@@ -179,7 +180,9 @@ impl MeterDriver for Siemens4700 {
             let data = self.unit.read_packet(link, packet).await?;
             self.decode(packet, &data, &mut poll.samples);
             if packet.kind == LONG.kind {
-                poll.recheck |= std::mem::replace(&mut self.long_len, data.len()) != data.len();
+                if std::mem::replace(&mut self.long_len, data.len()) != data.len() {
+                    self.checked_at = None;
+                }
                 self.watch(view(&data), LONG_ALARMS, &mut poll);
             } else if packet.kind == SHORT.kind {
                 self.watch(view(&data), SHORT_ALARMS, &mut poll);

@@ -246,6 +246,14 @@ impl Link {
         Ok(())
     }
 
+    /// Opens the port again if its other end has closed it, so that `opens` shows that before a write is sent.
+    pub(crate) async fn refresh(&mut self) -> Result<(), Error> {
+        if self.io.is_some() && self.drain(&Request::read(&[], 0, Duration::ZERO)).await.is_err() {
+            self.close();
+        }
+        self.open().await
+    }
+
     pub(crate) fn is_open(&self) -> bool {
         self.io.is_some()
     }

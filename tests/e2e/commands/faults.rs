@@ -114,3 +114,19 @@ fn a_command_waits_only_for_the_exchange_in_flight() {
     site.end_with_one_result_each();
     site.each_got(&["relay operate 1"]);
 }
+
+#[test]
+fn nothing_is_written_to_a_meter_that_was_swapped_while_the_line_was_idle() {
+    let reset =
+        |meter: &str| json!({"reset": {"what": if meter == "pml-dte" { "energy" } else { "counters" }}});
+    for resetting in [false, true] {
+        let site = Site::with(&format!("{EVERYTHING}\ninterval = '1h'"));
+        site.control_all(&json!({"do": "swap", "with": "--ct-primary 600"}));
+        site.control_all(&json!({"do": "disconnect"}));
+        for meter in PROTOCOLS {
+            let order = if resetting { reset(meter) } else { relay(1, "operate") };
+            site.ask(meter, &order, "refused", "has just changed");
+        }
+        site.each_got(&[]);
+    }
+}

@@ -63,3 +63,16 @@ fn a_notification_becomes_an_event_and_anything_else_is_turned_away() {
     assert!(text.contains('3'), "{text}");
     wait_until("the meter to count it", || site.meter.state()["notifications"] == 1);
 }
+
+#[test]
+fn streamed_values_are_unknown_while_no_frame_comes() {
+    let site = Site::start("pmu-modbus", MODBUS, "phasors = 'stream'\nlogs = false");
+    let has = |it: &crate::harness::Message, known: bool| {
+        it.is("DDATA", "m") && it.value("Phasor/Frame").is_some_and(|frame| frame.is_null() != known)
+    };
+    let flowing = site.client.wait(0, "a frame", |it| has(it, true));
+    site.meter.control(json!({"do": "fault", "fault": "drop-reply", "what": "read 29824", "count": 1000}));
+    let stalled = site.client.wait(flowing.index, "no frame", |it| has(it, false));
+    site.meter.control(json!({"do": "calm"}));
+    site.client.wait(stalled.index, "a frame again", |it| has(it, true));
+}

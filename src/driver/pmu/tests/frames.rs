@@ -130,7 +130,7 @@ fn a_notification_becomes_an_event_and_a_timers_is_a_heartbeat() {
     let message = notification(0x1100, 0);
     assert!((0..message.len()).all(|end| notice::read(&message[..end]) == Ok(None)));
     let notice = notice::read(&message).unwrap().unwrap();
-    assert_eq!((notice.len, notice.address, &*notice.serial_number), (61, 1, "4711"));
+    assert_eq!((notice.len, &*notice.serial_number), (61, "4711"));
     assert_eq!(notice.reply, hex("00 09 00 00 00 06 01 10 03 E8 00 18"));
     let (start, code, text) = notice.event.unwrap();
     assert_eq!((code, &*text), (0x1100, "Setpoint 3 operated: Voltage/AN, raw value 2770"));

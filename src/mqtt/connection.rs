@@ -158,6 +158,7 @@ impl Connection {
                 Incoming::Delivery(delivery)
             }
             Inbound::Acknowledged(id) => Incoming::Acknowledged(id),
+            Inbound::Refused(id, why) => Incoming::Refused(id, why),
             Inbound::Subscribed(id, refusal) => {
                 Incoming::Subscribed(self.subscribing.remove(&id).unwrap_or_default(), refusal)
             }

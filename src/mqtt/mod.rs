@@ -52,6 +52,8 @@ pub enum Incoming {
     Delivery(Delivery),
     /// The broker has the publish with this packet id.
     Acknowledged(u16),
+    /// An MQTT 5 broker did not take the message with this packet id, for this reason.
+    Refused(u16, String),
     /// The answer to a subscription: the filter, and why it was refused.
     Subscribed(String, Option<String>),
     /// This many pings have now been answered.

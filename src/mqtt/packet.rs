@@ -35,6 +35,8 @@ pub enum Inbound {
     /// With the packet id to acknowledge.
     Publish(Delivery, Option<u16>),
     Acknowledged(u16),
+    /// With the reason.
+    Refused(u16, String),
     /// With the reason for a refusal.
     Subscribed(u16, Option<String>),
     Pong,
@@ -220,7 +222,7 @@ fn from_v5(packet: v5::Packet) -> anyhow::Result<Inbound> {
             v5::PubAckReason::Success | v5::PubAckReason::NoMatchingSubscribers => {
                 Inbound::Acknowledged(ack.pkid)
             }
-            reason => bail!("the broker refused a publish ({reason:?})"),
+            reason => Inbound::Refused(ack.pkid, format!("{reason:?}")),
         },
         v5::Packet::SubAck(ack) => {
             let refusal =

@@ -85,6 +85,8 @@ pub struct Fetched {
     pub after: BlockId,
     /// Whether there may be more already.
     pub more: bool,
+    /// The file could not be read, so these are only what is in memory.
+    pub failed: bool,
 }
 
 /// Records that were given up, by class.

@@ -73,6 +73,8 @@ pub struct Writer {
     state: BTreeMap<String, String>,
     /// When the disk last failed, until it has worked for a while.
     failed_at: Option<Instant>,
+    /// When any trouble was last announced, likewise.
+    troubled_at: Option<Instant>,
     dropped: Dropped,
     /// What had been dropped when that was last said.
     announced: Option<(Instant, Dropped)>,
@@ -96,6 +98,7 @@ impl Writer {
             unsaved,
             state,
             failed_at: None,
+            troubled_at: None,
             dropped,
             announced: None,
             status,
@@ -154,6 +157,9 @@ impl Writer {
                 self.count(dropped);
                 if self.failed_at.take_if(|at| at.elapsed() > RECOVERY).is_some() {
                     tracing::info!("the spool is on disk again");
+                }
+                self.troubled_at.take_if(|at| at.elapsed() > RECOVERY);
+                if self.failed_at.or(self.troubled_at).is_none() {
                     self.status.lock().trouble = None;
                 }
             }
@@ -187,7 +193,7 @@ impl Writer {
             !fetched.more
         };
         let mut room = true;
-        self.with_store(|store, _| {
+        let read = self.with_store(|store, _| {
             store.backlog(epoch, after, |id, records, data| {
                 room = take(id, records, data);
                 room
@@ -197,6 +203,7 @@ impl Writer {
         {
             room = room && take(block.id, block.records, Some(&block.data));
         }
+        fetched.failed = read.is_none();
         if !damaged.is_empty() {
             let records: u64 = damaged.iter().map(|(_, records)| u64::from(*records)).sum();
             self.unsaved.confirmed.extend(damaged.iter().map(|(id, _)| id));
@@ -225,11 +232,8 @@ impl Writer {
             }
             let Some(aside) = set_aside(&self.path, &error) else {
                 if self.failed_at.replace(Instant::now()).is_none() {
-                    let path = self.path.display();
-                    self.announce(
-                        AgentEvent::SpoolTrouble,
-                        format!("cannot write {path} ({error}); spooling in memory"),
-                    );
+                    let text = format!("cannot write {} ({error}); spooling in memory", self.path.display());
+                    self.announce(AgentEvent::SpoolTrouble, text);
                 }
                 break;
             };
@@ -267,7 +271,8 @@ impl Writer {
             (bytes, self.dropped.readings, self.dropped.events);
     }
 
-    fn announce(&self, kind: AgentEvent, text: String) {
+    fn announce(&mut self, kind: AgentEvent, text: String) {
+        self.troubled_at = Some(Instant::now());
         tracing::error!("{text}");
         self.status.lock().trouble = Some(text.clone());
         self.report(kind, text);

@@ -92,10 +92,12 @@ impl Hub {
         let (wall, now) = (millis(Timestamp::now()), Instant::now());
         let elapsed = now.duration_since(self.anchor.1).as_millis() as u64;
         let carried = self.anchor.0 + elapsed - elapsed / 1000;
-        if wall >= carried {
+        // More than a day ahead of a believable clock, it was the old time that was wrong.
+        if wall >= carried || (carried > wall + DAY_MS && is_plausible(Timestamp::now())) {
             self.anchor = (wall, now);
+            return wall;
         }
-        wall.max(carried)
+        carried
     }
 
     /// A send time after the last birth's, even that of an earlier run.

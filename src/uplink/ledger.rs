@@ -21,6 +21,7 @@ pub enum Proof {
 #[derive(Debug)]
 struct Entry {
     awaits: Option<Proof>,
+    refused: bool,
     sent: Instant,
     backlog_bytes: usize,
     /// The block of each record that this and the entries before it have carried.
@@ -34,6 +35,8 @@ pub struct Ledger {
     /// How many records of each block are queued or unconfirmed.
     outstanding: BTreeMap<BlockId, usize>,
     backlog_bytes: usize,
+    /// A message was refused, and the entry with its records' blocks is still to come.
+    tainted: bool,
 }
 
 impl Ledger {
@@ -46,6 +49,7 @@ impl Ledger {
         self.backlog_bytes += backlog_bytes;
         self.entries.push_back(Entry {
             awaits: Some(awaits),
+            refused: false,
             sent: Instant::now(),
             backlog_bytes,
             blocks: Vec::new(),
@@ -75,9 +79,23 @@ impl Ledger {
         while let Some(entry) = self.entries.pop_front_if(|entry| entry.awaits.is_none()) {
             self.backlog_bytes -= entry.backlog_bytes;
             took = if entry.backlog_bytes > 0 { Some(entry.sent.elapsed()) } else { took };
-            self.release(&entry.blocks);
+            self.tainted |= entry.refused;
+            if !entry.blocks.is_empty() && !std::mem::take(&mut self.tainted) {
+                self.release(&entry.blocks);
+            }
         }
         took
+    }
+
+    /// The broker did not take this message, so the blocks of its records are never delivered.
+    pub fn refuse(&mut self, packet_id: u16) {
+        let awaits = Some(Proof::Acknowledgement(packet_id));
+        self.entries.iter_mut().filter(|entry| entry.awaits == awaits).for_each(|entry| entry.refused = true);
+    }
+
+    /// Messages that wait for a PUBACK.
+    pub fn unacknowledged(&self) -> usize {
+        self.entries.iter().filter(|entry| matches!(entry.awaits, Some(Proof::Acknowledgement(_)))).count()
     }
 
     /// Takes the blocks that have been delivered whole, leaving any that may still grow.
@@ -124,6 +142,21 @@ mod tests {
         }
         ledger.prove(Proof::Pong(1));
         assert_eq!(ledger.take_delivered(|_| false), [1]);
+    }
+
+    #[test]
+    fn a_refused_message_keeps_the_blocks_of_its_turn_and_no_others() {
+        let mut ledger = Ledger::default();
+        for (block, ids) in [(1, 1..=2), (2, 3..=3)] {
+            ledger.expect(block, 1);
+            ids.for_each(|id| ledger.sent(Proof::Acknowledgement(id), 0));
+            ledger.carried(vec![block]);
+        }
+        ledger.refuse(1);
+        for id in 1..=3 {
+            ledger.prove(Proof::Acknowledgement(id));
+        }
+        assert_eq!((ledger.take_delivered(|_| false), ledger.len()), (vec![2], 0));
     }
 
     #[test]

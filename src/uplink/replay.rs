@@ -34,6 +34,7 @@ pub struct Replay {
     /// Whether the spool may hold backlog that has not been asked for.
     unasked: bool,
     fetching: Option<oneshot::Receiver<Fetched>>,
+    missed_some: bool,
     order: Order,
     window: usize,
 }
@@ -47,6 +48,7 @@ impl Replay {
             after: 0,
             unasked: true,
             fetching: None,
+            missed_some: false,
             order,
             window: *WINDOW.start(),
         }
@@ -55,6 +57,11 @@ impl Replay {
     /// More backlog has been sealed.
     pub fn wake(&mut self) {
         self.unasked = true;
+    }
+
+    /// Whether some of the backlog could not be read when its turn came.
+    pub fn missed_some(&self) -> bool {
+        self.missed_some
     }
 
     pub fn takes_new_readings(&self) -> bool {
@@ -103,6 +110,7 @@ impl Replay {
     pub fn accept(&mut self, fetched: Fetched, hub: &mut Hub, ledger: &mut Ledger) {
         self.after = fetched.after;
         self.unasked |= fetched.more;
+        self.missed_some |= fetched.failed;
         for (block, records) in fetched.blocks {
             ledger.expect(block, records.len());
             for (meter, record) in records {

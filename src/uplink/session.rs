@@ -3,8 +3,10 @@
 use std::collections::VecDeque;
 use std::hash::{DefaultHasher, Hasher};
 use std::ops::Range;
+use std::time::Duration;
 
-use anyhow::bail;
+use anyhow::{bail, ensure};
+use jiff::Timestamp;
 use tokio::time::Instant;
 
 use super::device::{DeviceId, Presence};
@@ -26,6 +28,11 @@ const MAX_LIVE: usize = 250_000;
 const VALUE_BYTES: usize = 64;
 /// Of every so many turns, the backlog gets one, so that neither can starve the other.
 const TURNS: u8 = 4;
+/// What the broker refused is tried again on the next connection, and at the latest after this long.
+const RETRY_REFUSED: Duration = Duration::from_secs(3600);
+/// In the plain formats, a meter that has not answered by then is said to be offline: a power cut may have left
+/// its retained status online.
+const ROLL_CALL: Duration = Duration::from_millis(1500);
 
 pub struct Session {
     encoding: Box<dyn Encoding>,
@@ -43,6 +50,10 @@ pub struct Session {
     ready_is_backlog: bool,
     ledger: Ledger,
     max_in_flight: usize,
+    /// The broker's limit on QoS 1 messages, if `max_in_flight` does not keep it.
+    max_unacknowledged: Option<usize>,
+    first_refusal: Option<Instant>,
+    roll_call: Option<Instant>,
     pacer: Pacer,
     /// Set once the session is ending: no more backlog is started.
     closing: bool,
@@ -60,7 +71,7 @@ impl Session {
         let config = &hub.config;
         // The clouds that limit the rate also limit unacknowledged messages.
         let usual = if config.mqtt.max_rate.is_some() { 100 } else { 4000 };
-        let broker_limit = max_in_flight.filter(|_| config.mqtt.format != Format::Sparkplug);
+        let plain = config.mqtt.format != Format::Sparkplug;
         Self {
             encoding,
             topics: Topics::new(config),
@@ -74,7 +85,10 @@ impl Session {
             ready_blocks: Vec::new(),
             ready_is_backlog: false,
             ledger: Ledger::default(),
-            max_in_flight: broker_limit.map_or(usual, |limit| limit.clamp(1, usual)),
+            max_in_flight: max_in_flight.filter(|_| plain).map_or(usual, |limit| limit.clamp(1, usual)),
+            max_unacknowledged: max_in_flight.filter(|_| !plain),
+            first_refusal: None,
+            roll_call: plain.then(|| Instant::now() + ROLL_CALL),
             pacer: Pacer::new(config.mqtt.max_rate, config.mqtt.max_bandwidth),
             closing: false,
         }
@@ -87,6 +101,10 @@ impl Session {
             Report::Record(record @ (Record::Reading(_) | Record::Event(..)))
                 if congested || self.replay.takes_new_readings() =>
             {
+                // A rebirth meanwhile must have the present values.
+                if let (Record::Reading(reading), true) = (record, !congested && hub.config.spool.enabled) {
+                    hub.devices.get(id).absorb(reading);
+                }
                 hub.store(id, record, None);
             }
             Report::Record(record) => {
@@ -118,7 +136,9 @@ impl Session {
                 self.ledger.carried(std::mem::take(&mut self.ready_blocks));
             }
         }
-        self.ready.pop_front_if(|message| self.pacer.admits(message.size()))
+        let full = || self.max_unacknowledged.is_some_and(|most| self.ledger.unacknowledged() >= most.max(1));
+        self.ready
+            .pop_front_if(|message| !(message.acknowledged && full()) && self.pacer.admits(message.size()))
     }
 
     /// `message` was queued with this packet id, after this many pings.
@@ -210,18 +230,38 @@ impl Session {
         self.settle(hub);
     }
 
+    /// The broker did not take the message with this packet id.
+    pub fn refuse(&mut self, packet_id: u16) {
+        self.ledger.refuse(packet_id);
+        self.first_refusal.get_or_insert_with(Instant::now);
+    }
+
+    fn call_roll(&mut self, hub: &mut Hub) {
+        if self.roll_call.take_if(|at| *at <= Instant::now() && self.live.is_empty()).is_some() {
+            for id in hub.devices.meters().filter(|id| hub.devices.get(*id).presence == Presence::Starting) {
+                self.live.push(id, Report::Offline(Timestamp::now(), "it has not answered yet".into()), None);
+            }
+        }
+    }
+
     fn settle(&mut self, hub: &mut Hub) {
         for block in self.ledger.take_delivered(|block| hub.spool.is_open(block)) {
             hub.spool.confirm(block);
         }
     }
 
-    /// Seals the spool. It fails if the broker is not confirming what we send.
+    /// Seals the spool. It fails if the broker is not confirming what we send, or if backlog has been passed over
+    /// that only a new connection would send.
     pub fn tick(&mut self, hub: &mut Hub) -> anyhow::Result<()> {
         if hub.spool.seal() {
             self.replay.wake();
         }
         self.settle(hub);
+        self.call_roll(hub);
+        let overdue = self.first_refusal.is_some_and(|at| at.elapsed() > RETRY_REFUSED);
+        ensure!(!overdue, "reconnecting, to try again what the broker refused");
+        let readable = self.replay.missed_some() && hub.board.spool.lock().trouble.is_none();
+        ensure!(!readable, "reconnecting, to send the backlog that could not be read");
         match self.ledger.oldest().filter(|(_, waited)| *waited > hub.config.mqtt.keep_alive * 2) {
             Some((Proof::Echo(_), _)) => {
                 bail!("the broker does not echo our messages: may we publish and read them?")

@@ -120,7 +120,9 @@ impl Encoding for Plain {
         live: bool,
         out: &mut Out,
     ) {
-        if !live && device.presence == Presence::Online && device.extend(readings) {
+        if live {
+            readings.iter().for_each(|reading| device.absorb(reading));
+        } else if device.presence == Presence::Online && device.extend(readings) {
             self.announce(id, device, out);
         }
         let topic: Arc<str> = self.topics.topic(&device.name, "telemetry").into();

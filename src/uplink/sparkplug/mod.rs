@@ -35,8 +35,8 @@ pub fn topic(config: &Config, kind: &str, device: &str) -> String {
 #[derive(Debug, Clone, Default)]
 struct Told {
     born: bool,
-    /// The time of the values in its last birth, in milliseconds. Hosts drop a live value that is older.
-    born_at: u64,
+    /// The time of its last birth or live event, in milliseconds. Hosts drop a live event that is older.
+    latest: u64,
     /// The aliases of its slots, in order.
     aliases: std::ops::Range<u64>,
     /// A hash of the metrics that they were given to.
@@ -107,7 +107,7 @@ impl Sparkplug {
             (self.told(id).aliases, self.told(id).layout) = (aliases, layout);
         }
         let now = millis(Timestamp::now());
-        (self.told(id).born, self.told(id).born_at) = (true, now);
+        (self.told(id).born, self.told(id).latest) = (true, now);
         let time = |time: u64| if time == 0 { now } else { time.min(now) };
         let mut slots: Vec<_> = device.slots.iter().zip(self.told(id).aliases.clone()).collect();
         slots.sort_by_key(|(slot, _)| time(slot.time));
@@ -200,7 +200,7 @@ impl Encoding for Sparkplug {
         let now = millis(Timestamp::now());
         self.seq = 0;
         self.told.iter_mut().for_each(|told| told.born = false);
-        (self.told(NODE).born, self.told(NODE).born_at) = (true, now);
+        (self.told(NODE).born, self.told(NODE).latest) = (true, now);
         let mut metrics = Vec::new();
         let (bd_seq, version) = (Value::integer(self.bd_seq), Value::text(env!("CARGO_PKG_VERSION")));
         for (name, kind, value) in [
@@ -242,9 +242,12 @@ impl Encoding for Sparkplug {
             self.birth(id, device, out);
         }
         let mut metrics = Vec::new();
+        let historical = time < self.told(id).latest || !born;
+        if !historical {
+            self.told(id).latest = time;
+        }
         let values = [Value::integer(event.code), Value::text(&event.text), Value::text(event_id)];
         for ((name, kind), value) in EVENT.into_iter().zip(&values) {
-            let historical = time < self.told(id).born_at || !born;
             self.style.report(
                 &Entry { historical, ..Entry::named(&device.name, name, kind, value, time) },
                 &mut metrics,

@@ -221,6 +221,11 @@ impl Uplink {
         let proof = match incoming {
             Incoming::Delivery(delivery) => return self.deliver(online, &delivery),
             Incoming::Acknowledged(id) => Proof::Acknowledgement(id),
+            Incoming::Refused(id, why) => {
+                self.complain(format!("refused a publish ({why}); it stays in the spool"));
+                online.session.iter_mut().for_each(|session| session.refuse(id));
+                Proof::Acknowledgement(id)
+            }
             Incoming::Pong(count) => Proof::Pong(count),
             Incoming::Subscribed(filter, Some(why)) => {
                 return self.complain(format!("refused the subscription to {filter} ({why})"));

@@ -164,7 +164,7 @@ fn what_an_acl_denies_stays_in_the_spool_with_echo_or_with_mqtt_5_s_puback() {
         "topic readwrite #\ntopic deny spBv1.0/plant/DDATA/#\ntopic deny metergate/plant/edge/+/telemetry\n";
     let cases = [
         ("spool.confirm = 'echo'", "the broker does not echo our messages"),
-        ("mqtt.format = 'json'\nmqtt.version = '5'", "the broker refused a publish (NotAuthorized)"),
+        ("mqtt.format = 'json'\nmqtt.version = '5'", "refused a publish (NotAuthorized)"),
     ];
     for (settings, complaint) in cases {
         let write = |folder: &Path| std::fs::write(folder.join("acl"), acl).unwrap();
@@ -176,4 +176,22 @@ fn what_an_acl_denies_stays_in_the_spool_with_echo_or_with_mqtt_5_s_puback() {
         secured.site.proxy.mend();
         secured.delivers(agent);
     }
+}
+
+#[test]
+#[ignore = "needs mosquitto and openssl"]
+fn a_refused_event_does_not_hold_up_telemetry() {
+    let acl = "topic readwrite #\ntopic deny metergate/plant/edge/+/event\n";
+    let write = |folder: &Path| std::fs::write(folder.join("acl"), acl).unwrap();
+    let secured = Secured::prepared("", &format!("{OPEN}acl_file DIR/acl"), write);
+    let agent = secured.agent("mqtt", "mqtt.format = 'json'\nmqtt.version = '5'");
+    secured.site.consumer.wait(0, "data", |message| message.has_data(false));
+    secured.meters.control(serde_json::json!({"do": "setup", "ct_primary": 600}));
+    agent.says("refused a publish");
+    secured.site.has_every_poll(
+        secured.meters.name(),
+        agent.started,
+        agent.polls_more(secured.meters.name(), 30),
+    );
+    assert_eq!(agent.log().matches("online at").count(), 1);
 }

@@ -157,3 +157,13 @@ fn a_data_directory_that_another_agent_has_leaves_the_old_one_in_force() {
     site.client.wait_sparkplug(site.client.mark(), "DDATA", "m");
     site.stream();
 }
+
+#[test]
+fn the_birth_after_a_change_of_format_has_the_present_values() {
+    let site = Site::start("seabus", "--numbered", &format!("interval = '1s'\n{JSON}"));
+    let number = |it: &crate::harness::Message| it.json()["values"]["Current/A"].as_f64();
+    site.client.wait(0, "a later reading", |it| it.on("m/telemetry") && number(it) >= Some(4.0));
+    site.agent.configure(&site.broker.url(), &site.meter.config("m", "seabus", "interval = '1s'"));
+    let birth = site.client.wait_sparkplug(0, "DBIRTH", "m");
+    assert!(birth.value("Current/A").unwrap().as_f64() >= Some(4.0));
+}

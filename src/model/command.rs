@@ -177,7 +177,7 @@ pub(crate) struct Command {
 pub(crate) enum CommandStatus {
     /// Read back from the meter.
     Confirmed,
-    /// Sent; the meter does not show it, or it cannot be known.
+    /// It may have reached the meter, and no read-back proved that it took effect.
     Unconfirmed,
     /// Never sent.
     Refused,

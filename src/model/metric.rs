@@ -152,7 +152,7 @@ impl Extreme {
     }
 }
 
-/// A quantity in the catalogue. It has the same name, unit and sign on every meter.
+/// A quantity in the catalogue. Its name, unit and sign do not depend on the meter.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Metric {
     id: u16,

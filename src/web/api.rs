@@ -104,7 +104,9 @@ fn spool(board: &Board) -> Tree {
 fn history(board: &Board, only: Option<&str>) -> Tree {
     let history = board.history.lock();
     let wanted = |meter: &str| only.is_none_or(|only| only == meter);
-    let events = history.events.iter().rev().filter(|(meter, _)| wanted(meter)).take(SHOWN).map(
+    let mut events: Vec<_> = history.events.iter().filter(|(meter, _)| wanted(meter)).collect();
+    events.sort_by_key(|(_, event)| event.time);
+    let events = events.into_iter().rev().take(SHOWN).map(
         |(meter, event)| json!({"time": event.time, "meter": meter, "code": event.code, "text": event.text}),
     );
     let commands = history.commands.iter().rev().filter(|note| wanted(&note.meter)).take(SHOWN).map(|note| {

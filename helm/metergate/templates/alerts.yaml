@@ -76,7 +76,7 @@ spec:
             summary: {{`The clock of meter {{ $labels.meter }} on {{ $labels.instance }} is {{ $value | humanizeDuration }} off`}}
         - alert: MetergateLineOverloaded
           expr: |-
-            metergate_line_slowdown_ratio{{ $ours }} > 1.2
+            metergate_line_slowdown_ratio{{ $ours }} > 1.25
           for: 30m
           labels: {severity: info}
           annotations:

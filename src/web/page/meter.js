@@ -48,7 +48,7 @@ function take(values, name) {
 /** The age of the oldest of `values`. */
 function freshness(values) {
   const age = ago(Math.max(...values.map((value) => value.age)));
-  return values.some((value) => value.stale) ? badge("warn", `Stale: ${age}`) : h("small", null, age);
+  return values.some((value) => value.stale) ? badge("warn", `Stale: ${age}`) : h("small.age", null, age);
 }
 
 const pairs = (rows) =>

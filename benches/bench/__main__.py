@@ -7,6 +7,7 @@ import shutil
 import signal
 import subprocess
 import sys
+import time
 import traceback
 from pathlib import Path
 
@@ -59,9 +60,10 @@ def main() -> int:
     bench = Bench((args.binary or build()).resolve(), args.quick, not args.no_peers, args.keep)
     heading = report.heading(bench.binary, args.quick)
     rows: list[Row] = []
-    failed = False
+    failed, disturbed = False, []
     for name in args.measures or MEASURES:
         say(f"{name} (load average {os.getloadavg()[0]:.1f})")
+        began, stolen = time.monotonic(), report.stolen()
         try:
             for row in MEASURES[name].measure(bench):
                 say(f"  {row.measure}: {row.result}")
@@ -70,6 +72,10 @@ def main() -> int:
             traceback.print_exc()
             rows.append(Row(f"`{name}`", "", f"did not finish: {error}", False))
             failed = True
+        if (share := (report.stolen() - stolen) / (time.monotonic() - began)) > 0.01:
+            disturbed.append(f"{share:.0%} during `{name}`")
+    if disturbed:
+        heading += f" The host took this much of a core away: {', '.join(disturbed)}."
     print(heading, report.table(rows, judged=not args.quick), sep="\n\n")
     return int(failed)
 

@@ -26,6 +26,11 @@ def say(text: str) -> None:
     print(time.strftime("%H:%M:%S"), text, file=sys.stderr, flush=True)
 
 
+def stolen() -> float:
+    """Seconds for which the host of this virtual machine has kept its cores waiting."""
+    return int(Path("/proc/stat").read_text().split()[8]) / os.sysconf("SC_CLK_TCK")
+
+
 def percentile(samples: Sequence[float], share: float) -> float:
     """By nearest rank, so it is always one of the samples."""
     return sorted(samples)[math.ceil(share * len(samples)) - 1]

@@ -17,7 +17,7 @@ use crate::model::{AgentEvent, CommandStatus, Reading, Record, Report};
 /// How often each chore is done when nothing prompts it.
 const ROUND: Duration = Duration::from_secs(60);
 const RETRY: Duration = Duration::from_secs(2);
-/// A clock that drifts past its limit is not set more often than this.
+/// A clock that drifts past its limit, or did not take the time, is not set more often than this.
 const MIN_SYNC_GAP: Duration = Duration::from_secs(600);
 
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -33,6 +33,14 @@ struct Chore {
     task: Task,
     due: Instant,
     took: Duration,
+    /// The wait after its next lost reply.
+    retry: Duration,
+}
+
+impl Chore {
+    fn new(task: Task, due: Instant) -> Self {
+        Self { task, due, took: Duration::ZERO, retry: RETRY }
+    }
 }
 
 #[derive(Debug, Default)]
@@ -42,6 +50,7 @@ pub struct Chores {
     fruitful: BTreeSet<String>,
     lacks_clock: bool,
     last_sync: Option<Instant>,
+    sync_failed: bool,
 }
 
 impl Chores {
@@ -50,7 +59,7 @@ impl Chores {
         let now = Instant::now();
         let logs = logs.into_iter().filter(|_| config.logs).map(|log| (Task::Log(log), now));
         let tasks = [(Task::Identify, now + ROUND), (Task::Clock, now + ROUND)].into_iter().chain(logs);
-        self.list = tasks.map(|(task, due)| Chore { task, due, took: Duration::ZERO }).collect();
+        self.list = tasks.map(|(task, due)| Chore::new(task, due)).collect();
         self.lacks_clock = false;
     }
 
@@ -74,14 +83,15 @@ impl Chores {
     fn consider_sync(&mut self, config: &Meter, offset: Option<f64>) {
         let since = self.last_sync.map(|at| at.elapsed());
         let beyond = |limit: Duration| offset.is_some_and(|offset| offset.abs() > limit.as_secs_f64());
-        let scheduled =
-            config.sync_interval.is_some_and(|interval| since.is_none_or(|since| since >= interval));
+        let interval =
+            config.sync_interval.map(|it| if self.sync_failed { it.min(MIN_SYNC_GAP) } else { it });
+        let scheduled = interval.is_some_and(|interval| since.is_none_or(|since| since >= interval));
         let drifted = config.max_drift.is_some_and(beyond) && since.is_none_or(|since| since >= MIN_SYNC_GAP);
         if (scheduled || drifted)
             && config.allow.clock
             && self.list.iter().all(|chore| chore.task != Task::Sync)
         {
-            self.list.push(Chore { task: Task::Sync, due: Instant::now(), took: Duration::ZERO });
+            self.list.push(Chore::new(Task::Sync, Instant::now()));
         }
     }
 }
@@ -103,12 +113,14 @@ impl Station {
         let wait = match &result {
             Err(Error::Preempted) => return Err(Error::Preempted),
             Ok(wait) => *wait,
-            Err(error) if error.is_lost_reply() => Some(RETRY),
             Err(_) => Some(ROUND),
         };
+        let unanswered = result.as_ref().is_err_and(Error::is_lost_reply);
         self.chores.list.retain_mut(|chore| {
             if chore.task == task {
-                (chore.due, chore.took) = (Instant::now() + wait.unwrap_or_default(), began.elapsed());
+                let wait = if unanswered { chore.retry } else { wait.unwrap_or_default() };
+                (chore.due, chore.took) = (Instant::now() + wait, began.elapsed());
+                chore.retry = if unanswered { (chore.retry * 2).min(ROUND) } else { RETRY };
             }
             chore.task != task || wait.is_some()
         });
@@ -132,6 +144,8 @@ impl Station {
             Task::Sync => {
                 let outcome = self.sync_clock(link).await.ok_or(Error::Preempted)?;
                 self.chores.last_sync = Some(Instant::now());
+                self.chores.sync_failed =
+                    outcome.status != CommandStatus::Confirmed && self.chores.has_clock();
                 match outcome.status {
                     CommandStatus::Confirmed | CommandStatus::Unconfirmed => {
                         self.raise(
@@ -174,13 +188,9 @@ impl Station {
         }
     }
 
-    fn cursor_key(&self, log: &str) -> String {
-        format!("log/{}/{}/{log}", self.name, self.config.protocol.name)
-    }
-
     /// Reads one batch of a log, and returns whether there is more.
     async fn collect(&mut self, log: &str, link: &mut Link, context: &Context) -> Result<bool, Error> {
-        let key = self.cursor_key(log);
+        let key = format!("log/{}/{}/{log}", self.name, self.config.protocol.name);
         let before = context.cursors.lock().get(&key).cloned().unwrap_or_default();
         let batch = self
             .driver
@@ -190,18 +200,17 @@ impl Station {
         let gap = batch
             .gap
             .map(|why| Record::event(AgentEvent::LogGap.now(format!("Gap in the {log} log: {why}"))));
-        let records = batch.records.into_iter().enumerate().map(|(place, record)| match record {
+        let records = batch.records.into_iter().enumerate().filter_map(|(place, record)| match record {
             LogRecord::Event(event) => {
                 let identity = format!("{key} {before} {place} {} {}", event.time, event.code);
-                Record::Event(
-                    format!("{:016x}", Crc::<u64>::new(&CRC_64_XZ).checksum(identity.as_bytes())),
-                    event,
-                )
+                let id = Crc::<u64>::new(&CRC_64_XZ).checksum(identity.as_bytes());
+                Some(Record::Event(format!("{id:016x}"), event))
             }
             LogRecord::Reading(Reading { time, mut samples }) => {
+                samples.retain(|sample| self.config.selects(sample.metric));
                 samples.sort_by_key(|sample| sample.metric);
                 samples.dedup_by_key(|sample| sample.metric);
-                Record::Reading(Arc::new(Reading { time, samples }))
+                (!samples.is_empty()).then(|| Record::Reading(Arc::new(Reading { time, samples })))
             }
         });
         let records: Vec<Record> = gap.into_iter().chain(records).collect();
@@ -209,23 +218,11 @@ impl Station {
             self.chores.fruitful.insert(log.to_owned());
         }
         if cursor != before || !records.is_empty() {
-            self.store(context, key, cursor, records).await;
+            context
+                .report(&self.name, Report::Log { key: key.clone(), cursor: cursor.clone(), records })
+                .await;
+            context.cursors.lock().insert(key, cursor);
         }
         Ok(batch.more)
-    }
-
-    /// Another meter's logs start from their beginning.
-    pub(super) async fn forget_cursors(&self, context: &Context) {
-        let prefix = self.cursor_key("");
-        let keys: Vec<String> =
-            context.cursors.lock().keys().filter(|key| key.starts_with(&prefix)).cloned().collect();
-        for key in keys {
-            self.store(context, key, String::new(), Vec::new()).await;
-        }
-    }
-
-    async fn store(&self, context: &Context, key: String, cursor: String, records: Vec<Record>) {
-        context.report(&self.name, Report::Log { key: key.clone(), cursor: cursor.clone(), records }).await;
-        context.cursors.lock().insert(key, cursor);
     }
 }

@@ -45,11 +45,6 @@ pub async fn run(
     match prepared {
         Err(Error::Preempted) => return None,
         Err(error) => return Some(Outcome::refused(format!("the meter is not answering: {error}"))),
-        Ok(())
-            if station.is_unannounced() && matches!(job.order, Order::Relay { .. } | Order::Reset { .. }) =>
-        {
-            return Some(Outcome::refused("the meter or its setup has just changed"));
-        }
         Ok(()) => {}
     }
     if let Some(refusal) = refusal(station, job) {
@@ -83,6 +78,9 @@ pub async fn run(
 fn refusal(station: &Station, job: &Job) -> Option<Outcome> {
     if !station.is_online() {
         Some(Outcome::refused("the meter went offline while the command waited"))
+    } else if matches!(job.order, Order::Relay { .. } | Order::Reset { .. }) && station.is_new_since(job.made)
+    {
+        Some(Outcome::refused("the meter or its setup has just changed"))
     } else {
         (Instant::now() > job.expires).then(|| Outcome::refused("it expired while it waited for the line"))
     }

@@ -33,6 +33,7 @@ pub struct Job {
     pub expires: Instant,
     /// Part of a command to set every clock.
     pub one_of_many: bool,
+    pub(super) made: Instant,
     /// Whether a write may have gone out.
     pub(super) started: bool,
     answer: Option<Box<dyn FnOnce(Outcome) + Send + Sync>>,
@@ -46,7 +47,8 @@ impl Job {
         answer: impl FnOnce(Outcome) + Send + Sync + 'static,
     ) -> Self {
         let answer: Option<Box<dyn FnOnce(Outcome) + Send + Sync>> = Some(Box::new(answer));
-        Self { meter, order, not_before: Instant::now(), expires, one_of_many: false, started: false, answer }
+        let made = Instant::now();
+        Self { meter, order, not_before: made, expires, one_of_many: false, made, started: false, answer }
     }
 
     pub fn finish(mut self, outcome: Outcome) {

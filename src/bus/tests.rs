@@ -8,11 +8,11 @@ use tokio::time::sleep;
 use super::*;
 use crate::agent::lines::Lines;
 use crate::agent::supervise::Supervisor;
-use crate::config::{self, Config};
+use crate::config::{self, Config, Meter};
 use crate::driver::Protocol;
 use crate::link::Link;
 use crate::metric;
-use crate::model::{AgentEvent, Record};
+use crate::model::{AgentEvent, Order, Record, RelayAction, Step};
 use crate::sim::Simulator;
 use crate::status::{Board, BusStatus, MeterState};
 
@@ -35,6 +35,7 @@ fn context() -> (Context, mpsc::Receiver<(Name, Report)>) {
 
 struct Rig {
     simulator: Simulator,
+    handle: Handle,
     members: Vec<Member>,
     status: Shared<BusStatus>,
     reports: mpsc::Receiver<(Name, Report)>,
@@ -42,16 +43,27 @@ struct Rig {
 
 impl Rig {
     fn start(meters: u16, interval: &str, options: &str) -> Self {
+        Self::of(site("/dev/line", meters, interval), options)
+    }
+
+    /// One meter, with a change to its settings.
+    fn with(options: &str, change: impl FnOnce(&mut Meter)) -> Self {
+        let mut config = site("/dev/line", 1, "200ms");
+        change(Arc::make_mut(config.meters.get_mut("1").unwrap()));
+        Self::of(config, options)
+    }
+
+    fn of(config: Config, options: &str) -> Self {
+        let meters = config.meters.len();
         let args = format!("--protocol seabus --address 1-{meters} --baud 9600 --numbered {options}");
         let (simulator, stream) = Simulator::duplex(args.trim()).unwrap();
         let member =
             |(name, config): (String, _)| Member { name: name.into(), config, status: Shared::default() };
-        let members: Vec<Member> =
-            site("/dev/line", meters, interval).meters.into_iter().map(member).collect();
+        let members: Vec<Member> = config.meters.into_iter().map(member).collect();
         let ((context, reports), handle, status) = (context(), Handle::default(), Shared::default());
         drop(handle.set_members(members.clone()));
-        tokio::spawn(Line::new("b", Link::over(stream), handle, context, status.clone()).run());
-        Self { simulator, members, status, reports }
+        tokio::spawn(Line::new("b", Link::over(stream), handle.clone(), context, status.clone()).run());
+        Self { simulator, handle, members, status, reports }
     }
 
     fn control(&self, request: &str) {
@@ -203,4 +215,60 @@ async fn a_clock_that_cannot_be_read_has_no_offset() {
     sleep(MINUTE * 3 / 2).await;
     let status = rig.members[0].status.lock();
     assert_eq!((&status.state, status.clock_offset), (&MeterState::Online, None));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_relay_that_waited_through_a_change_of_the_meter_is_not_moved() {
+    let rig = Rig::start(1, "200ms", "");
+    sleep(MINUTE / 6).await;
+    let order = Order::Relay { number: 1, action: RelayAction::Operate, step: Step::Execute };
+    let (answer, outcome) = tokio::sync::oneshot::channel();
+    let mut job =
+        Job::new(rig.members[0].config.clone(), order, Instant::now() + MINUTE, |it| drop(answer.send(it)));
+    job.not_before += Duration::from_secs(2);
+    rig.handle.submit(job);
+    rig.control(r#"{"do": "setup", "ct_primary": 600}"#);
+    assert_eq!(outcome.await.unwrap(), Outcome::refused("the meter or its setup has just changed"));
+    assert_eq!(rig.simulator.writes(), [""; 0]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn logged_readings_leave_out_what_is_excluded() {
+    let mut rig =
+        Rig::with("--log-records 3", |meter| meter.exclude = vec![wildmatch::WildMatch::new("Voltage/*")]);
+    sleep(MINUTE / 2).await;
+    let logs = rig.drain().into_iter().flat_map(|(_, report)| match report {
+        Report::Log { records, .. } => records,
+        _ => Vec::new(),
+    });
+    let has = |record: Record| match record {
+        Record::Reading(it) => {
+            Some([metric!("Frequency"), metric!("Voltage/Aux")].map(|metric| it.get(metric).is_some()))
+        }
+        _ => None,
+    };
+    assert_eq!(logs.filter_map(has).collect::<Vec<_>>(), [[true, false]; 3]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_scheduled_clock_write_that_fails_is_tried_again_before_its_next_day() {
+    let rig = Rig::with("--clock 2020-01-01T00:00:00", |meter| {
+        (meter.allow.clock, meter.sync_interval) = (true, Some(MINUTE * 1440));
+    });
+    rig.control(r#"{"do": "fault", "fault": "drop-request", "on": "write"}"#);
+    sleep(MINUTE * 5).await;
+    assert_eq!(rig.simulator.writes(), [""; 0]);
+    sleep(MINUTE * 7).await;
+    assert_eq!(rig.simulator.writes(), ["set-clock"]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_meter_that_answers_only_for_its_setup_and_its_values_stays_online_and_is_seldom_asked_the_rest() {
+    let rig = Rig::start(1, "1s", "");
+    for what in ["read-clock", "status", "short", "events", "snapshots"] {
+        rig.control(&format!(r#"{{"do": "fault", "fault": "drop-reply", "what": "{what}", "count": 1000}}"#));
+    }
+    sleep(MINUTE * 3).await;
+    let unanswered = rig.simulator.journal().iter().filter(|entry| entry.bytes_out == 0).count();
+    assert!(rig.polls()[0] > 170 && (10..30).contains(&unanswered), "{:?} {unanswered}", rig.polls());
 }

@@ -85,12 +85,14 @@ fn location(table: &mut Table<'_>, buses: &Buses) -> Location {
 fn meter(table: &mut Table<'_>, location: Location, buses: &Buses, patterns: &Patterns) -> Option<Meter> {
     let bus = location.bus.as_ref().and_then(|name| buses.get(name)?.as_ref());
     let allow = table.list("allow", permission).into_iter().fold(Allow::default(), either);
+    let logs = table.flag("logs", true);
     let driver = DriverConfig {
         address: location.address.unwrap_or_default(),
         zone: table.or("timezone", "UTC", zone).unwrap_or_default(),
         settings: own_settings(table, location.protocol),
         password: table.secret("password", "password_file"),
         modbus_tcp: bus.is_some_and(|bus| bus.link.is_modbus_tcp()),
+        ignores_logs: !logs,
         allows_relays: allow.relays != 0,
         may_broadcast_clock: false,
     };
@@ -99,7 +101,6 @@ fn meter(table: &mut Table<'_>, location: Location, buses: &Buses, patterns: &Pa
     let include = table.list("include", |text: &str| patterns.parse(text));
     let exclude = table.list("exclude", |text: &str| patterns.parse(text));
     let deadbands = selection::deadbands(table.table("deadbands"), patterns);
-    let logs = table.flag("logs", true);
     let select_before_operate = table.flag("select_before_operate", false);
     let select_timeout =
         table.or("select_timeout", "10s", parse::duration_in(LEAST_INTERVAL..=3600 * SECOND));

@@ -203,8 +203,10 @@ impl Desk {
         let contents = serde_json::json!([&*arrival.meter, command]).to_string();
         let repeat = Entry { what: format!("repeat of {}", entry.what), ..entry.clone() };
         let unknown = Outcome::new(CommandStatus::Unconfirmed, "a command with this id has no outcome yet");
-        let reused =
-            |state: &str| Outcome::refused(format!("this id was used for another command ({state})"));
+        let mut reused = |state: &str| {
+            self.interlocks.deselect(&arrival.meter, &command.order);
+            Outcome::refused(format!("this id was used for another command ({state})"))
+        };
         if let Some(running) = self.running.get_mut(&command.id) {
             if running.contents != contents {
                 return settle(audit, entry, None, reused("still running"));

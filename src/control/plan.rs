@@ -31,9 +31,8 @@ impl Plan {
         interlocks: &mut Interlocks,
     ) -> Result<Self, Outcome> {
         Self::judge(arrival, command, routes, interlocks).inspect_err(|outcome| {
-            // What was refused may have been a cancel.
-            if let (Order::Relay { number, .. }, CommandStatus::Refused) = (&command.order, outcome.status) {
-                interlocks.deselect(&arrival.meter, *number);
+            if outcome.status == CommandStatus::Refused {
+                interlocks.deselect(&arrival.meter, &command.order);
             }
         })
     }

@@ -150,8 +150,11 @@ impl Interlocks {
         }
     }
 
-    pub fn deselect(&mut self, name: &Name, number: u8) {
-        if let Some(relay) = self.0.get_mut(&(name.clone(), number)) {
+    /// Ends the selection of the relay that a refused order names, since it may have been a cancel.
+    pub fn deselect(&mut self, name: &Name, refused: &Order) {
+        if let Order::Relay { number, .. } = refused
+            && let Some(relay) = self.0.get_mut(&(name.clone(), *number))
+        {
             relay.selected = None;
         }
     }

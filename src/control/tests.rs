@@ -125,8 +125,12 @@ struct Rig {
 
 impl Rig {
     fn open(folder: &TempDir) -> Self {
+        Self::with(folder, "relay_interval = '1h'")
+    }
+
+    fn with(folder: &TempDir, settings: &str) -> Self {
         let (routes, (letters, mail), (sender, reports)) =
-            (routes("relay_interval = '1h'"), std_mpsc::channel(), mpsc::channel(64));
+            (routes(settings), std_mpsc::channel(), mpsc::channel(64));
         let (line, board) = (routes.meters["m"].1.clone(), Board::default());
         let desk = Desk::open(folder.path().join(AUDIT_FILE), Shared::new(routes), board, sender, letters);
         Self { desk, line, mail, reports }
@@ -160,7 +164,11 @@ impl Rig {
 }
 
 fn operate(id: &str, number: u8, time: Timestamp) -> Letter {
-    let order = Order::Relay { number, action: Operate, step: Step::Execute };
+    relay(id, number, time, Step::Execute)
+}
+
+fn relay(id: &str, number: u8, time: Timestamp, step: Step) -> Letter {
+    let order = Order::Relay { number, action: Operate, step };
     let command = Ok(Command { id: id.into(), time: Some(time), order });
     Letter::Arrived(Arrival { meter: "m".into(), origin: Origin::Topic, retained: false, command })
 }
@@ -238,4 +246,13 @@ fn a_command_that_outlives_its_trail_gets_its_result_and_marks_no_other() {
     rig.answers(vec![done("a")], &[("a", Confirmed, "read back")]);
     rig.answers(vec![operate("c", 2, now)], &[("c", Unconfirmed, "may have run")]);
     assert_eq!(rig.dispatched(), 1);
+}
+
+#[test]
+fn a_cancel_with_the_id_of_its_select_still_ends_the_selection() {
+    let (folder, now) = (TempDir::new().unwrap(), Timestamp::now());
+    let mut rig = Rig::with(&folder, "select_before_operate = true");
+    rig.answers(vec![relay("a", 1, now, Step::Select)], &[("a", Selected, "")]);
+    rig.answers(vec![relay("a", 1, now, Step::Cancel)], &[("a", Refused, "another command")]);
+    rig.answers(vec![operate("b", 1, now)], &[("b", Refused, "must be selected first")]);
 }

@@ -35,7 +35,7 @@ use crate::model::{Action, MetricSet};
 /// start. A driver keeps its state right across that, as across a lost reply.
 #[async_trait]
 pub trait MeterDriver: Send + Sync {
-    /// The cheapest read that shows the meter is there. No other call accepts its reply, so once it is answered
+    /// The cheapest read that shows the meter is there. No call that gives values accepts its reply, so once it is answered
     /// no older reply is on its way. It works before `identify`, and is the probe that `scan` sends.
     async fn ping(&mut self, link: &mut Link) -> Result<(), Error>;
 

@@ -94,6 +94,8 @@ pub struct DriverConfig {
     pub password: Option<Secret>,
     /// Whether the port is `modbus-tcp://`.
     pub modbus_tcp: bool,
+    /// Whether its logs are left alone, so that a poll need not ask which have grown.
+    pub ignores_logs: bool,
     /// Whether any of its relays may be commanded.
     pub allows_relays: bool,
     /// Whether every meter of this protocol on the line allows `clock` and has this zone.

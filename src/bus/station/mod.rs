@@ -89,9 +89,9 @@ impl Station {
         matches!(self.state, MeterState::Offline(_)) && self.failures >= PATIENCE[1]
     }
 
-    /// Whether its identity has changed since its birth.
-    pub fn is_unannounced(&self) -> bool {
-        !self.born
+    /// Whether it has been born again after `time`, or is about to be: it may be another meter.
+    pub fn is_new_since(&self, time: Instant) -> bool {
+        !self.born || self.status.lock().since > Some(time)
     }
 
     /// Has the link health and clock offset go out with the next poll.
@@ -190,7 +190,12 @@ impl Station {
 
     /// Reads the identity, and returns whether it changed.
     pub async fn identify(&mut self, link: &mut Link, context: &Context) -> Result<bool, Error> {
-        let identity = self.driver.identify(link).await?;
+        let identity = self.driver.identify(link).await;
+        if identity.as_ref().is_err_and(Error::is_lost_reply) {
+            // A ping may be one of the same requests.
+            self.fence.ping_lost();
+        }
+        let identity = identity?;
         self.identified = Some(link.traffic().opens);
         let changed = self.identity.as_ref() != Some(&identity);
         if let Some(old) = self.identity.as_ref().filter(|_| changed) {
@@ -199,7 +204,6 @@ impl Station {
             let event = if describe(old) == describe(&identity) {
                 AgentEvent::SetupChanged.now(readings::setup_change(old, &identity))
             } else {
-                self.forget_cursors(context).await;
                 AgentEvent::MeterReplaced.now(format!(
                     "{} was replaced by {}",
                     describe(old),

@@ -16,6 +16,7 @@ use self::packets::{
 use self::wire::{FIRMWARE_AT, MODE_AT, Station, view};
 use super::pml::layout::{Packet, Scene, Traits};
 use super::pml::menu::Menu;
+use super::pml::ping::Pings;
 use super::pml::view::View;
 use super::pml::{self, command, events, history, time};
 use super::setup::{Raw, Section};
@@ -68,6 +69,7 @@ fn doubt_unsigned_power(long: View, samples: &mut [Sample]) {
 }
 
 struct Acm3710 {
+    pings: Pings,
     station: Station,
     zone: MeterZone,
     may_broadcast: bool,
@@ -89,6 +91,7 @@ impl Acm3710 {
             menu: Menu::new(packets, wire::OVERHEAD + 110, pml::wiring(0).0),
             stamp: [None; 2],
             event_flag: false,
+            pings: Pings::default(),
         })
     }
 
@@ -109,7 +112,11 @@ impl Acm3710 {
     async fn set_own_clock(&mut self, link: &mut Link) -> Result<bool, Error> {
         let sent = self.station.set_time(link, self.station.unit, &self.zone).await?;
         let answered = tokio::time::Instant::now();
-        let shown = self.station.read_time(link).await?.map(|local| local.duration_since(sent).as_secs_f64());
+        let shown = match self.station.read_time(link).await {
+            // The write was taken, and nothing shows that it did not work.
+            Err(Error::Refused(_)) => return Ok(true),
+            read => read?.map(|local| local.duration_since(sent).as_secs_f64()),
+        };
         let most = answered.elapsed().as_secs_f64() + 1.0;
         Ok(shown.is_some_and(|later| (0.0..=most).contains(&later)))
     }
@@ -119,7 +126,10 @@ impl Acm3710 {
 impl MeterDriver for Acm3710 {
     /// Its TNS sets it apart from every other read of the time.
     async fn ping(&mut self, link: &mut Link) -> Result<(), Error> {
-        self.station.read_time(link).await.map(drop)
+        if self.pings.use_setup() {
+            return self.station.read(link, wire::SETUP, wire::SETUP_LEN).await.map(drop);
+        }
+        self.pings.note(self.station.probe(link).await)
     }
 
     async fn identify(&mut self, link: &mut Link) -> Result<Identity, Error> {

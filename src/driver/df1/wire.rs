@@ -76,6 +76,8 @@ fn next_tns() -> [u8; 2] {
 enum Body<'a> {
     /// A read of this many bytes.
     Read(usize),
+    /// The same, to a meter that may not be there.
+    Probe(usize),
     Write(&'a [u8]),
 }
 
@@ -97,6 +99,10 @@ impl Station {
 
     pub async fn write(&mut self, link: &mut Link, kind: u8, data: &[u8]) -> Result<(), Error> {
         self.command(link, kind, Body::Write(data)).await.map(drop)
+    }
+
+    pub async fn probe(&mut self, link: &mut Link) -> Result<(), Error> {
+        self.command(link, TIME, Body::Probe(TIME_LEN)).await.map(drop)
     }
 
     /// What the clock shows, if that is a date.
@@ -139,16 +145,16 @@ impl Station {
     ) -> Result<Answer, Error> {
         let [unit, kind] = address;
         let (command, data, len) = match body {
-            Body::Read(len) => (READ, &[len as u8][..], len),
+            Body::Read(len) | Body::Probe(len) => (READ, &[len as u8][..], len),
             Body::Write(data) => (WRITE, data, 0),
         };
         let frame = frame::encode(&[&STATIONS[..], &[command, 0], &tns, &address, data].concat());
         let changes = command == WRITE || matches!(kind, RESET_FIRST_EXTREMES | RESET_LAST_EXTREMES);
         // An error reply is as long as the foreman's last packet, and doubled DLEs lengthen any.
         let longest = 2 + FRAMING + 256;
-        let mut request = match (changes, kind) {
+        let mut request = match (changes, body) {
             (true, _) => Request::write(&frame, longest, TURNAROUND),
-            (false, TIME) => Request::read(&frame, longest, PROBE_TURNAROUND),
+            (false, Body::Probe(_)) => Request::read(&frame, longest, PROBE_TURNAROUND),
             (false, _) => Request::read(&frame, longest, TURNAROUND),
         }
         .gap(SILENCE);

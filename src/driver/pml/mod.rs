@@ -6,6 +6,7 @@ pub mod history;
 pub mod layout;
 pub mod lrc;
 pub mod menu;
+pub mod ping;
 pub mod setup;
 pub mod sheet;
 #[cfg(test)]

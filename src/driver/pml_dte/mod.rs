@@ -12,6 +12,7 @@ use self::packets::{CLOCK_AT, DTE_DEMAND, DTE_REAL_TIME, LONG, MODEL_E, SHORT, S
 use self::wire::{MODE_AT, Unit, view};
 use super::pml::layout::{Packet, Scene, Traits};
 use super::pml::menu::Menu;
+use super::pml::ping::Pings;
 use super::pml::setup::Wide;
 use super::pml::view::View;
 use super::pml::{self, command, time};
@@ -64,6 +65,7 @@ fn advise(config: &DriverConfig) -> Vec<String> {
 }
 
 struct Pm172 {
+    pings: Pings,
     unit: Unit,
     zone: MeterZone,
     menu: Menu,
@@ -97,6 +99,7 @@ impl Pm172 {
             ratios: None,
             last_volts: [None; 3],
             in_doubt: false,
+            pings: Pings::default(),
         })
     }
 
@@ -131,7 +134,10 @@ fn with_model(has: Traits, is_model_e: Option<bool>) -> Traits {
 #[async_trait]
 impl MeterDriver for Pm172 {
     async fn ping(&mut self, link: &mut Link) -> Result<(), Error> {
-        self.unit.read(link, wire::READ_TIME, wire::TIME_LEN).await.map(drop)
+        if self.pings.use_setup() {
+            return self.unit.read(link, wire::READ_SETUP, wire::SETUP_LEN).await.map(drop);
+        }
+        self.pings.note(self.unit.read(link, wire::READ_TIME, wire::TIME_LEN).await)
     }
 
     async fn identify(&mut self, link: &mut Link) -> Result<Identity, Error> {

@@ -119,7 +119,7 @@ pub async fn read_clock(client: &mut Client, link: &mut Link) -> Result<ClockRea
 }
 
 pub async fn write_clock(client: &mut Client, link: &mut Link, zone: &MeterZone) -> Result<(), Error> {
-    if client.read(link, CLOCK_SYNC, 1).await? == [TIME_LOCKED] {
+    if optional(client.read(link, CLOCK_SYNC, 1).await)?.is_some_and(|sync| sync == [TIME_LOCKED]) {
         return Err(Error::Unsupported("the clock is locked to IRIG-B or PTP, so it is left alone".into()));
     }
     client.unlock(link).await?;

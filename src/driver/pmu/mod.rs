@@ -92,6 +92,7 @@ struct Pmu {
     /// Whether measurements come from the 16-bit area.
     scaled: bool,
     phasors: Phasors,
+    ignores_logs: bool,
     profile: Profile,
     plans: Vec<Plan>,
     watch: poll::Watch,
@@ -118,6 +119,7 @@ impl Pmu {
                 Some("off") => Phasors::Off,
                 _ => Phasors::Poll,
             },
+            ignores_logs: config.ignores_logs,
             profile: Profile::default(),
             plans: Vec::new(),
             watch: poll::Watch::default(),
@@ -137,7 +139,8 @@ impl Pmu {
     fn plan(&self, wanted: &MetricSet) -> Plan {
         let polled = |metric| self.phasors == Phasors::Poll && wanted.contains(metric);
         let frame = Layout::new(polled, &self.profile, self.client.framing);
-        Plan::new(wanted, self.blocks(), frame, &self.profile, self.client.framing)
+        let plan = Plan::new(wanted, self.blocks(), frame, &self.profile, self.client.framing);
+        Plan { watches_logs: plan.watches_logs && !self.ignores_logs, ..plan }
     }
 }
 

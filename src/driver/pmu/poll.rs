@@ -78,6 +78,11 @@ fn decode(read: &Read, words: &[u16], scales: &Scales, evidence: &mut Evidence, 
         let value = match point.unit {
             Unit::Bit => Value::Bool(long(words, offset) >> point.bit & 1 == 1),
             unit if read.scaled => scales.scaled(unit, word(words, offset)),
+            // Firmware that lacks the finer frequency leaves it at zero, and has the other 16 registers before.
+            Unit::Millihertz if long(words, offset) == 0 => match offset.checked_sub(16) {
+                Some(offset) => scales.long(Unit::Centihertz, long(words, offset)),
+                None => return Sample::new(point.metric, Value::Unknown),
+            },
             unit => scales.long(unit, long(words, offset)),
         };
         evidence.add(point.unit, &value);

@@ -74,8 +74,12 @@ impl Meter {
         }
         let options = optional(client.words::<2>(link, 0x7F00).await)?;
         let choices = optional(client.words::<5>(link, 0x8700).await)?;
-        // The energy roll value is the one register that the manual describes for both models.
-        let extended = choices.is_some_and(|[_, roll, ..]| roll != 0xFFFF);
+        // The energy roll value is the one register that the manual describes for both models. Without it, an
+        // energy tells.
+        let extended = match choices {
+            Some([_, roll, ..]) => roll != 0xFFFF,
+            None => optional(client.registers(link, 0x1700, 1).await)?.is_some(),
+        };
         let whole = optional(client.words::<13>(link, BASIC_SETUP).await)?;
         let basic @ [mode, pt_tenths, ct_primary] = match whole {
             Some([mode, pt_tenths, ct_primary, ..]) => [mode, pt_tenths, ct_primary],

@@ -16,6 +16,7 @@ use self::packets::{
 use self::wire::{Unit, view};
 use super::pml::layout::{Packet, Scene, Traits};
 use super::pml::menu::Menu;
+use super::pml::ping::Pings;
 use super::pml::view::View;
 use super::pml::{self, command, history, time};
 use super::setup::{Raw, Section};
@@ -67,12 +68,15 @@ fn traits(mode: i64, firmware: i64) -> Traits {
 }
 
 struct Siemens4700 {
+    pings: Pings,
     unit: Unit,
     zone: MeterZone,
     relay_command: u8,
     menu: Menu,
     /// The long reply's length, by the firmware and then as last seen.
     long_len: usize,
+    /// The live packet that is polled, and where its alarm status starts.
+    live: (&'static Packet, usize),
     /// The event counter when the setup was last read. A change of setup is an event.
     checked_at: Option<i64>,
     /// The event counter and the new-snapshot flag at the last poll.
@@ -85,16 +89,21 @@ struct Siemens4700 {
 impl Siemens4700 {
     fn new(config: &DriverConfig) -> Result<Self, String> {
         PROTOCOL.check_address(config.address)?;
-        let packets = if config.is(pml::PACKET.key, "short") { SHORT_MENU } else { LONG_MENU };
+        let (packets, live) = match config.is(pml::PACKET.key, "short") {
+            true => (SHORT_MENU, (&SHORT, SHORT_ALARMS)),
+            false => (LONG_MENU, (&LONG, LONG_ALARMS)),
+        };
         Ok(Self {
             unit: Unit(config.address as u8),
             zone: config.zone.clone(),
             relay_command: if config.is(RELAY_COMMAND.key, "1a") { wire::RELAYS_1A } else { wire::RELAYS_1F },
             menu: Menu::new(packets, wire::OVERHEAD + 10, traits(0, NEW_FIRMWARE)),
             long_len: LONG.len,
+            live,
             checked_at: None,
             logged_at: None,
             snapshot_flag: false,
+            pings: Pings::default(),
             events: Walk::default(),
             snapshots: Walk::default(),
         })
@@ -136,12 +145,15 @@ impl Siemens4700 {
 #[async_trait]
 impl MeterDriver for Siemens4700 {
     async fn ping(&mut self, link: &mut Link) -> Result<(), Error> {
-        self.unit.read_packet(link, &STATUS).await.map(drop)
+        if self.pings.use_setup() {
+            return self.unit.read_setup(link).await.map(drop);
+        }
+        self.pings.note(self.unit.read_packet(link, &STATUS).await)
     }
 
     async fn identify(&mut self, link: &mut Link) -> Result<Identity, Error> {
         // The counter comes first, so that a change of setup at any later moment shows in a poll.
-        let counter = view(&self.unit.read_packet(link, &SHORT).await?).unsigned(SHORT_ALARMS + 4, 1);
+        let counter = view(&self.unit.read_packet(link, self.live.0).await?).unsigned(self.live.1 + 4, 1);
         let data = self.unit.read_setup(link).await?;
         let setup = view(&data);
         let word = |at| setup.unsigned(at, 2).unwrap_or_default();
@@ -222,8 +234,8 @@ impl MeterDriver for Siemens4700 {
     async fn verify(&mut self, link: &mut Link, action: Action) -> Result<Verdict, Error> {
         match action {
             Action::Relay(number @ 1..=RELAYS, action) => {
-                let data = self.unit.read_packet(link, &SHORT).await?;
-                let operated = view(&data).bit(SHORT_ALARMS + 2, number + 1) == Some(true);
+                let data = self.unit.read_packet(link, self.live.0).await?;
+                let operated = view(&data).bit(self.live.1 + 2, number + 1) == Some(true);
                 Ok(command::relay(number, action, operated, None))
             }
             Action::Reset(Reset::Energy) => Ok(command::energies_cleared(&self.samples(link, &LONG).await?)),

@@ -104,7 +104,7 @@ async fn another_seabus_device_is_not_a_4700_and_an_odd_mode_is_still_polled() {
         let mut setup = vec![0xFF; 0x42];
         setup[..2].copy_from_slice(&device.to_le_bytes());
         setup[0x12..0x14].copy_from_slice(&[mode, 0]);
-        let (mut link, _heard) = scripted(vec![reply(4, &[0; 0x20]), reply(0x0A, &setup), hex(REPLY)]);
+        let (mut link, _heard) = scripted(vec![hex(REPLY), reply(0x0A, &setup), hex(REPLY)]);
         let mut driver = Siemens4700::new(&config(120, &[])).unwrap();
         assert_eq!(driver.identify(&mut link).await.ok().map(|identity| identity.wiring).as_deref(), wiring);
         if wiring.is_some() {

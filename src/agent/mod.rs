@@ -110,7 +110,7 @@ async fn heartbeat(board: Board) {
 }
 
 /// A thousand meters on TCP need more than the usual 1,024 descriptors.
-fn raise_file_limit() {
+pub fn raise_file_limit() {
     use nix::sys::resource::{Resource, getrlimit, setrlimit};
     let _ = getrlimit(Resource::RLIMIT_NOFILE)
         .and_then(|(_, hard)| setrlimit(Resource::RLIMIT_NOFILE, hard, hard));

@@ -7,8 +7,9 @@ use anyhow::{Context, anyhow, bail, ensure};
 use indicatif::{ProgressBar, ProgressStyle};
 use serde_json::json;
 
+use super::meter::Meter;
 use super::read::telemetry;
-use super::target::{Meter, Target};
+use super::target::Target;
 use super::terminal::{self, csv_text, plain, print, remark};
 use crate::driver::LogRecord;
 use crate::model::{Metric, Value};

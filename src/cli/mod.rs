@@ -10,6 +10,7 @@ mod demo;
 mod health;
 mod logs;
 mod man;
+mod meter;
 mod metrics;
 mod read;
 mod run;

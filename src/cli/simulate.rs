@@ -4,12 +4,11 @@ use std::io::{BufRead, Read, Write};
 use std::process::ExitCode;
 use std::time::Duration;
 
-use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::sys::signal::{SigSet, Signal};
 use serde_json::{Value, json};
-use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::mpsc;
 
+use crate::agent;
 use crate::sim::{self, Simulator};
 
 const MAX_REQUEST: u64 = 65_536;
@@ -23,12 +22,8 @@ pub struct Args {
 }
 
 pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
-    // A thousand ports and their connections need more files than the usual soft limit.
-    let (_, most) = getrlimit(Resource::RLIMIT_NOFILE)?;
-    if let Err(error) = setrlimit(Resource::RLIMIT_NOFILE, most, most) {
-        tracing::warn!("cannot raise the limit on open files: {error}");
-    }
-    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    agent::raise_file_limit();
+    let mut stop = std::pin::pin!(agent::stop_signal()?);
     let simulator = Simulator::open(&args.simulation)?;
     writeln!(std::io::stdout(), "{}", simulator.ports().join("\n"))?;
     let mut requests = stdin_lines();
@@ -40,8 +35,7 @@ pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
                 // The meters outlive whoever reads the answers.
                 let _ = writeln!(std::io::stdout(), "{answer}");
             }
-            _ = terminate.recv() => return Ok(ExitCode::SUCCESS),
-            _ = interrupt.recv() => return Ok(ExitCode::SUCCESS),
+            () = &mut stop => return Ok(ExitCode::SUCCESS),
         }
     }
 }

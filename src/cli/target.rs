@@ -1,4 +1,4 @@
-//! The flags that name one meter, and a connection to it that survives a lost reply.
+//! The flags that name one meter.
 
 use std::path::PathBuf;
 
@@ -6,21 +6,20 @@ use anyhow::{Context, anyhow, bail, ensure};
 use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
 use clap::value_parser;
 
-use super::terminal::plain;
+use super::meter::Meter;
+use super::terminal::read_text;
 use crate::config;
-use crate::driver::{self, DriverConfig, Error, Identity, Link, MeterDriver, PROTOCOLS, Protocol, trace};
-use crate::link::{LinkSettings, Parity, Port, Rs485};
+use crate::driver::{self, DriverConfig, PROTOCOLS, Protocol};
+use crate::link::{BAUD_RATES, LinkSettings, Parity, Port, Rs485};
 use crate::model::{MeterZone, Secret};
 
 const PASSWORD_VARIABLE: &str = "METERGATE_METER_PASSWORD";
-/// How often a read is tried, and how many pings may go unanswered before each repeat.
-const TRIES: usize = 4;
 
 /// How bytes go over a serial line.
 #[derive(Debug, Clone, clap::Args)]
 pub struct Serial {
     /// The line's speed; behind a device server, that of its serial side [default: 9600]
-    #[arg(long, value_parser = value_parser!(u32).range(50..=4_000_000))]
+    #[arg(long, value_parser = value_parser!(u32).range(i64::from(*BAUD_RATES.start())..=i64::from(*BAUD_RATES.end())))]
     pub baud: Option<u32>,
     /// The parity bit [default: none]
     #[arg(long, ignore_case = true)]
@@ -102,16 +101,6 @@ pub fn default_name(protocol: &Protocol, address: u16) -> String {
     format!("{}-{address}", protocol.name)
 }
 
-/// Such as `9600 8N1`.
-pub fn line_format(settings: &LinkSettings) -> String {
-    let parity = match settings.parity {
-        Parity::None => 'N',
-        Parity::Even => 'E',
-        Parity::Odd => 'O',
-    };
-    format!("{} {}{parity}{}", settings.baud, settings.data_bits, settings.stop_bits)
-}
-
 type Described = (String, &'static Protocol, DriverConfig, LinkSettings);
 
 impl Target {
@@ -128,18 +117,7 @@ impl Target {
         if let Some(password) = self.password(protocol)? {
             config.password = Some(password);
         }
-        let driver = (protocol.build)(&config).map_err(|problem| anyhow!(problem))?;
-        let mut link = Link::new(settings);
-        if self.trace {
-            link.set_tracer(trace::to_stderr(&name));
-        }
-        let identity = Identity::default();
-        let mut meter = Meter { name, protocol, config, driver, link, identity, traced: self.trace };
-        if let Err(error) = meter.link.open().await {
-            return Err(meter.failure(&error));
-        }
-        meter.identify().await?;
-        Ok(meter)
+        Meter::connect(name, protocol, config, settings, self.trace).await
     }
 
     fn configured(&self, config: config::Config) -> anyhow::Result<Described> {
@@ -180,23 +158,6 @@ impl Target {
     }
 }
 
-/// The most text that a tool takes from a file or stdin.
-const MAX_TEXT: u64 = 16 << 20;
-
-/// A file's text, or with `-` that of stdin, in UTF-8 or in UTF-16 with its byte order mark.
-pub fn read_text(path: &std::path::Path) -> anyhow::Result<String> {
-    use std::io::Read;
-    let source: Box<dyn Read> = if path.as_os_str() == "-" {
-        Box::new(std::io::stdin())
-    } else {
-        Box::new(std::fs::File::open(path)?)
-    };
-    let mut bytes = Vec::new();
-    source.take(MAX_TEXT + 1).read_to_end(&mut bytes)?;
-    ensure!(bytes.len() as u64 <= MAX_TEXT, "it is longer than {} MiB", MAX_TEXT >> 20);
-    Ok(encoding_rs::UTF_8.decode(&bytes).0.into_owned())
-}
-
 fn own_setting(protocol: &Protocol, text: &str) -> anyhow::Result<(&'static str, &'static str)> {
     let (key, value) = text.split_once('=').with_context(|| format!("--set {text}: expected KEY=VALUE"))?;
     let Some(setting) = protocol.settings.iter().find(|setting| setting.key == key.trim()) else {
@@ -204,108 +165,5 @@ fn own_setting(protocol: &Protocol, text: &str) -> anyhow::Result<(&'static str,
         let keys = if keys.is_empty() { "none".to_owned() } else { keys.join(", ") };
         bail!("{} has no setting {key:?}; it has {keys}", protocol.name);
     };
-    let value = setting.values.iter().find(|known| known.eq_ignore_ascii_case(value.trim()));
-    Ok((setting.key, value.with_context(|| format!("{key} is one of {}", setting.values.join(", ")))?))
-}
-
-/// A meter that has answered.
-pub struct Meter {
-    pub name: String,
-    pub protocol: &'static Protocol,
-    pub config: DriverConfig,
-    pub identity: Identity,
-    pub driver: Box<dyn MeterDriver>,
-    pub link: Link,
-    traced: bool,
-}
-
-impl Meter {
-    /// Reads the identity again, and says whether it has changed.
-    pub async fn identify(&mut self) -> anyhow::Result<bool> {
-        let identity = self.read(async |driver, link| driver.identify(link).await).await?;
-        Ok(std::mem::replace(&mut self.identity, identity) != self.identity)
-    }
-
-    /// Finds the meter again after a change of its address or speed.
-    pub async fn move_to(&mut self, address: Option<u16>, baud: Option<u32>) -> anyhow::Result<()> {
-        let old = self.link.settings().clone();
-        self.config.address = address.unwrap_or(self.config.address);
-        self.driver = (self.protocol.build)(&self.config).map_err(|problem| anyhow!(problem))?;
-        self.link = Link::new(LinkSettings { baud: baud.unwrap_or(old.baud), ..old });
-        if self.traced {
-            self.link.set_tracer(trace::to_stderr(&self.name));
-        }
-        self.identify().await.map(drop)
-    }
-
-    /// Runs `read`, again after a lost reply, and fails with what to check. Never pass it a write.
-    pub async fn read<T>(
-        &mut self,
-        read: impl AsyncFnMut(&mut dyn MeterDriver, &mut Link) -> Result<T, Error>,
-    ) -> anyhow::Result<T> {
-        persist(self.driver.as_mut(), &mut self.link, read).await.map_err(|error| self.failure(&error))
-    }
-
-    /// What went wrong, and where to look.
-    pub fn failure(&self, error: &Error) -> anyhow::Error {
-        let (settings, traffic) = (self.link.settings(), self.link.traffic());
-        let format = line_format(settings);
-        let serial = matches!(settings.port, Port::Serial(_));
-        let advice = match error {
-            Error::Port(_) if matches!(&settings.port, Port::Serial(path) if !path.contains('/') && path.contains(':')) => {
-                "A network port starts with tcp:// or modbus-tcp://.".to_owned()
-            }
-            Error::Port(_) if serial => {
-                "`metergate scan` lists the serial ports. A port that an agent polls is not free.".to_owned()
-            }
-            Error::Port(_) => "Check the host and port, and that no other client is connected.".to_owned(),
-            Error::NoReply if self.identity != Identity::default() => {
-                "It answered at first. Check its power and the line's terminals.".to_owned()
-            }
-            Error::NoReply if settings.is_modbus_tcp() => "Check the unit address.".to_owned(),
-            Error::NoReply if !serial && self.protocol.modbus_tcp => format!(
-                "If this port speaks Modbus TCP, use modbus-tcp://. If not, check the address and the device \
-                 server's line ({format})."
-            ),
-            Error::NoReply => format!(
-                "{}Check the protocol, the address, the line's settings ({format}) and that A and B are not \
-                 swapped. `metergate scan --port {}` looks for meters.",
-                if traffic.echoes > 0 { "Only our own echo came back. " } else { "" },
-                settings.port
-            ),
-            Error::Damaged(_) => format!(
-                "Check the line's settings ({format}), termination and bias, and that no other master or meter \
-                 with this address is on it. --trace shows the bytes."
-            ),
-            Error::Invalid(_) => "Please report this with the output of --trace.".to_owned(),
-            _ => return anyhow!("{}: {}", self.name, plain(error)),
-        };
-        anyhow!("{}: {}\n{advice}", self.name, plain(error))
-    }
-}
-
-/// Runs `read` until its reply is not lost, a few times at most.
-pub async fn persist<T>(
-    driver: &mut dyn MeterDriver,
-    link: &mut Link,
-    mut read: impl AsyncFnMut(&mut dyn MeterDriver, &mut Link) -> Result<T, Error>,
-) -> Result<T, Error> {
-    let mut tries = 1..TRIES;
-    loop {
-        match read(driver, link).await {
-            Err(error) if error.is_lost_reply() && tries.next().is_some() => settle(driver, link).await?,
-            result => return result,
-        }
-    }
-}
-
-/// Pings until the meter answers, after which no older reply is on its way.
-pub async fn settle(driver: &mut dyn MeterDriver, link: &mut Link) -> Result<(), Error> {
-    let mut tries = 1..TRIES;
-    loop {
-        match driver.ping(link).await {
-            Err(error) if error.is_lost_reply() && tries.next().is_some() => {}
-            result => return result,
-        }
-    }
+    Ok((setting.key, config::own_value(setting, value.trim()).map_err(|why| anyhow!("{key}: {why}"))?))
 }

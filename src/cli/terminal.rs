@@ -1,9 +1,22 @@
-//! What the field tools share in talking to a person: safe text, stdout, questions and progress.
+//! What the field tools share in talking to a person: safe text, stdin, stdout, questions and progress.
 
 use std::fmt::Display;
-use std::io::{self, IsTerminal, Write};
+use std::io::{self, IsTerminal, Read, Write};
 
 use anyhow::{Context, ensure};
+
+/// The most text that a tool takes from a file or stdin.
+const MAX_TEXT: u64 = 16 << 20;
+
+/// A file's text, or with `-` that of stdin, however an editor saved it.
+pub fn read_text(path: &std::path::Path) -> anyhow::Result<String> {
+    let source: Box<dyn Read> =
+        if path.as_os_str() == "-" { Box::new(io::stdin()) } else { Box::new(std::fs::File::open(path)?) };
+    let mut bytes = Vec::new();
+    source.take(MAX_TEXT + 1).read_to_end(&mut bytes)?;
+    ensure!(bytes.len() as u64 <= MAX_TEXT, "it is longer than {} MiB", MAX_TEXT >> 20);
+    Ok(crate::config::decode_text(&bytes))
+}
 
 /// Writes a line of results. Returns false once nobody reads them, as after `| head`, which is no failure.
 pub fn print(text: impl Display) -> anyhow::Result<bool> {

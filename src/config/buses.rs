@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::parse;
 use super::schema::Bus;
 use super::table::Table;
-use crate::link::{LinkSettings, Parity, Port, Rs485};
+use crate::link::{BAUD_RATES, LinkSettings, Parity, Port, Rs485};
 
 /// Every bus that is named, with `None` for one whose port is bad, so that its meters are not blamed too.
 pub type Buses = BTreeMap<String, Option<Bus>>;
@@ -47,9 +47,7 @@ fn bus(table: &mut Table<'_>) -> Option<Bus> {
     let usual = LinkSettings::new(port.unwrap_or(Port::Serial(String::new())));
     let margins = parse::duration_in(Duration::from_millis(1)..=Duration::from_secs(60));
     let link = LinkSettings {
-        baud: table
-            .or("baud", &usual.baud.to_string(), parse::integer(110..=4_000_000))
-            .unwrap_or(usual.baud),
+        baud: table.or("baud", &usual.baud.to_string(), parse::integer(BAUD_RATES)).unwrap_or(usual.baud),
         data_bits: table.or("data_bits", "8", parse::integer(7..=8)).unwrap_or(usual.data_bits),
         parity: table.choice(
             "parity",
@@ -77,9 +75,6 @@ fn port(text: &str) -> Result<Port, String> {
     Ok(match parse::words(text)?.parse()? {
         Port::Tcp(address) => Port::Tcp(address.to_ascii_lowercase()),
         Port::ModbusTcp(address) => Port::ModbusTcp(address.to_ascii_lowercase()),
-        Port::Serial(path) if !path.contains('/') && path.contains(':') => {
-            return Err("a network port starts with tcp:// or modbus-tcp://".into());
-        }
         serial => serial,
     })
 }

@@ -11,7 +11,7 @@ use super::schema::{Allow, Format, Meter};
 use super::sections::SPARKPLUG_ONLY;
 use super::selection::{self, LEAST_INTERVAL, Patterns};
 use super::table::Table;
-use crate::driver::{DriverConfig, PROTOCOLS, Protocol};
+use crate::driver::{DriverConfig, PROTOCOLS, Protocol, Setting};
 use crate::model::MeterZone;
 
 /// The last levels of topics. A meter of such a name would put its topics under one of the node's own.
@@ -160,18 +160,19 @@ fn check_password(table: &Table<'_>, Meter { protocol, driver, .. }: &Meter) -> 
     problem.map(|why| table.problem(key, why)).is_none()
 }
 
+/// The value of one of a protocol's own settings.
+pub fn own_value(setting: &Setting, text: &str) -> Result<&'static str, String> {
+    // A switch is written as on or as true, whichever the protocol calls it.
+    let same_switch = |value: &&str| parse::boolean(text).is_ok_and(|on| parse::boolean(value) == Ok(on));
+    parse::choice(text, setting.values.iter().map(|value| (*value, *value)))
+        .or_else(|why| setting.values.iter().copied().find(same_switch).ok_or(why))
+}
+
 fn own_settings(table: &mut Table<'_>, protocol: Option<&Protocol>) -> BTreeMap<&'static str, &'static str> {
     let own = protocol.map_or(&[][..], |protocol| protocol.settings);
     let mut stated = BTreeMap::new();
     for setting in own {
-        let choices = setting.values.iter().map(|value| (*value, *value));
-        let value = table.optional(setting.key, |text: &str| {
-            // A switch is written as on or as true, whichever the protocol calls it.
-            let same_switch =
-                |value: &&str| parse::boolean(text).is_ok_and(|on| parse::boolean(value) == Ok(on));
-            parse::choice(text, choices.clone())
-                .or_else(|why| setting.values.iter().copied().find(same_switch).ok_or(why))
-        });
+        let value = table.optional(setting.key, |text: &str| own_value(setting, text));
         stated.extend(value.map(|value| (setting.key, value)));
     }
     for name in table.names().filter(|name| own.iter().all(|setting| setting.key != *name)) {

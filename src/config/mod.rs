@@ -28,9 +28,11 @@ use figment::Figment;
 
 pub use self::advice::{LineLoad, line_loads, warnings};
 use self::layer::Syntax;
+pub use self::meters::own_value;
 use self::report::Report;
 pub use self::schema::*;
 use self::table::{Reader, Table};
+pub use self::text::decode as decode_text;
 
 /// How a configuration is read.
 #[derive(Debug, Default)]

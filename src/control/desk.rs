@@ -11,9 +11,9 @@ use tokio::time::Instant;
 use super::audit::{Audit, Entry, may_have_run};
 use super::plan::{Plan, combine};
 use super::policy::Interlocks;
-use super::{Arrival, Letter, MAX_DETAIL, Routes, clip};
+use super::{Letter, MAX_DETAIL, Routes};
 use crate::bus::{Job, Outcome};
-use crate::model::{AgentEvent, Command, CommandResult, CommandStatus, Name, Record, Report};
+use crate::model::{AgentEvent, Arrival, Command, CommandResult, CommandStatus, Name, Record, Report, clip};
 use crate::spool::set_aside;
 use crate::status::{Board, CommandNote, Shared};
 

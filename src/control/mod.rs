@@ -22,7 +22,7 @@ pub use self::audit::{FILE as AUDIT_FILE, read_trail};
 use self::desk::Desk;
 use crate::bus::{Handle, Member, Outcome};
 use crate::config::Config;
-use crate::model::{AgentEvent, Command, Name, Origin, Record, Report};
+use crate::model::{AgentEvent, Arrival, Name, Record, Report};
 use crate::status::{Board, Shared};
 
 /// The most commands that wait to be looked at. Beyond it the uplink stops reading from the broker.
@@ -31,35 +31,6 @@ const MAX_WAITING: usize = 256;
 const MAX_GROUP: usize = 64;
 /// The most bytes in a result's detail.
 const MAX_DETAIL: usize = 2000;
-
-/// A payload that is no command.
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub struct Malformed {
-    /// Its id, if one could be made out.
-    pub id: String,
-    pub why: String,
-}
-
-impl Malformed {
-    pub fn new(id: &str, why: String) -> Self {
-        Self { id: clip(id, 128), why: clip(&why, 400) }
-    }
-}
-
-/// At most `limit` bytes of `text`.
-fn clip(text: &str, limit: usize) -> String {
-    text.get(..text.floor_char_boundary(limit)).unwrap_or_default().to_owned()
-}
-
-/// Something that came on a command topic.
-#[derive(Debug, Clone)]
-pub struct Arrival {
-    /// From the topic. Empty for the node.
-    pub meter: Name,
-    pub origin: Origin,
-    pub retained: bool,
-    pub command: Result<Command, Malformed>,
-}
 
 /// The configuration in force, and each meter's line.
 #[derive(Debug, Clone)]

@@ -5,9 +5,9 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 use super::policy::{self, Interlocks};
-use super::{Arrival, MAX_DETAIL, Routes, clip};
+use super::{MAX_DETAIL, Routes};
 use crate::bus::{Handle, Member, Outcome};
-use crate::model::{Command, CommandStatus, Name, Order};
+use crate::model::{Arrival, Command, CommandStatus, Name, Order, clip};
 
 /// Setting every clock takes a second or two for each meter on a line, and the time written is always fresh.
 const SYNC_ALL_LIFE: Duration = Duration::from_secs(600);

@@ -13,7 +13,7 @@ use super::*;
 use crate::config;
 use crate::model::CommandStatus::{self, Confirmed, Refused, Selected, Unconfirmed};
 use crate::model::RelayAction::{Operate, Release};
-use crate::model::{Action, Order, Step};
+use crate::model::{Action, Command, Order, Origin, Step};
 use crate::status::MeterState;
 
 /// A meter `m` that is online, with three relays.

@@ -17,4 +17,4 @@ pub use exchange::Link;
 pub(crate) use exchange::{Direction, Tracer, Traffic};
 pub(crate) use interrupt::Interrupt;
 pub use request::{Aim, Request, Step};
-pub(crate) use settings::{LinkSettings, Parity, Port, Rs485};
+pub(crate) use settings::{BAUD_RATES, LinkSettings, Parity, Port, Rs485};

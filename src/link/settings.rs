@@ -4,6 +4,8 @@ use std::fmt;
 use std::str::FromStr;
 use std::time::Duration;
 
+pub const BAUD_RATES: std::ops::RangeInclusive<u32> = 110..=4_000_000;
+
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Port {
     /// A device path.
@@ -21,6 +23,9 @@ impl FromStr for Port {
         let Some((scheme, rest)) = text.trim().split_once("://") else {
             return match text.trim() {
                 "" => Err("the port is empty".into()),
+                path if !path.contains('/') && path.contains(':') => {
+                    Err("a network port starts with tcp:// or modbus-tcp://".into())
+                }
                 path => Ok(Self::Serial(path.to_owned())),
             };
         };

@@ -163,6 +163,7 @@ pub struct Metric {
 impl Metric {
     /// The metric of this name, at compile time: see [`metric!`](crate::metric).
     #[expect(clippy::indexing_slicing, reason = "`get` is not const, and the search stays within its bounds")]
+    #[doc(hidden)]
     pub const fn lookup(name: &str) -> Option<Self> {
         let (wanted, mut low, mut high) = (name.as_bytes(), 0, BY_NAME.len());
         while low < high {
@@ -190,7 +191,7 @@ impl Metric {
     }
 
     /// The metric with this id.
-    pub fn from_id(id: u32) -> Option<Self> {
+    pub(crate) fn from_id(id: u32) -> Option<Self> {
         let id = u16::try_from(id).ok().filter(|id| id / SPAN <= Extreme::MaximumTime as u16)?;
         let row = ENTRIES.binary_search_by_key(&(id % SPAN), |entry| entry.id).ok()?;
         Some(Self { id, row: u16::try_from(row).ok()? })
@@ -209,7 +210,7 @@ impl Metric {
     }
 
     /// Its number in payloads, which never changes.
-    pub const fn id(self) -> u16 {
+    pub(crate) const fn id(self) -> u16 {
         self.id
     }
 

@@ -1,5 +1,6 @@
 //! What the agent knows of meters, whatever their protocol: metrics, values, events, commands and time.
 
+mod arrival;
 mod command;
 mod metric;
 mod reading;
@@ -9,6 +10,7 @@ mod value;
 pub(crate) mod wire;
 mod zone;
 
+pub(crate) use arrival::{Arrival, MAX_ID, Malformed, clip};
 pub use command::{Action, RelayAction, Reset};
 pub(crate) use command::{Command, CommandResult, CommandStatus, Order, Step};
 pub use metric::{Extreme, Group, Kind, Metric, MetricSet};

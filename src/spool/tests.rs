@@ -163,3 +163,28 @@ fn a_directory_in_use_or_from_a_later_release_is_refused() {
     std::fs::write(dir.path().join("FORMAT"), "2\n").unwrap();
     assert!(DataDir::claim(dir.path()).unwrap_err().to_string().contains("later metergate"));
 }
+
+proptest::proptest! {
+    #![proptest_config(crate::testing::seeded())]
+
+    #[test]
+    fn a_block_gives_back_what_went_in_and_damage_to_it_causes_no_panic(
+        text in ".{0,20}", number in -1_000_000..1_000_000_i64, place: proptest::sample::Index, byte: u8,
+    ) {
+        use crate::model::{CommandResult, CommandStatus, Event, Origin};
+        let result = Box::new(CommandResult { id: text.clone(), status: CommandStatus::Failed, detail: text.clone(), data: None });
+        let event = Event { time: Timestamp::from_second(number).unwrap(), code: byte.into(), text: text.clone() };
+        let records = [
+            reading(number),
+            Record::Event(text.clone(), event),
+            Record::Result(Origin::Topic, result.clone()),
+            Record::Result(Origin::Sparkplug, result),
+        ];
+        let mut block = Block::new(1, Class::Events, None);
+        records.iter().for_each(|record| block.push(&text, record));
+        let expected = records.map(|record| (text.clone(), record));
+        assert_eq!(format!("{:?}", block::decode(&block.data).unwrap()), format!("{expected:?}"));
+        *place.get_mut(&mut block.data) = byte;
+        block::decode(&block.data);
+    }
+}

@@ -11,8 +11,8 @@ use std::process::ExitCode;
 use anyhow::{Context, ensure};
 
 use self::input::Chunk;
-use super::target::{protocols, read_text};
-use super::terminal::{plain, print, remark, table};
+use super::target::protocols;
+use super::terminal::{plain, print, read_text, remark, table};
 use crate::driver::trace::{Piece, Splitter, arrow, hex};
 use crate::driver::{Note, Protocol};
 

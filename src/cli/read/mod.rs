@@ -10,7 +10,8 @@ use clap::builder::PossibleValuesParser;
 use jiff::Timestamp;
 use serde_json::json;
 
-use super::target::{Meter, Target};
+use super::meter::Meter;
+use super::target::Target;
 use super::terminal::{self, plain, print, remark};
 use crate::model::{Group, MetricSet, Reading, Sample, Value};
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::heard::{Heard, first_frame};
 use super::plan::{Probe, short_margin};
-use crate::cli::target::persist;
+use crate::cli::meter::persist;
 use crate::driver::{Error, Identity, Link, trace};
 use crate::link::{Direction, LinkSettings};
 

@@ -13,7 +13,6 @@ use std::time::Duration;
 
 use anyhow::{bail, ensure};
 use indicatif::{ProgressBar, ProgressStyle};
-use tokio::signal::unix::{SignalKind, signal};
 
 use self::line::Line;
 use self::plan::{Addresses, Dialect};
@@ -78,7 +77,7 @@ pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
     bar.set_style(ProgressStyle::with_template("{msg:28} {wide_bar} {percent}%, {eta} left")?);
     bar.enable_steady_tick(Duration::from_millis(250));
     let mut sweep = Sweep::new(Line::new(args.serial.settings(port.clone()), args.trace), bar.clone());
-    let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+    let stop = crate::agent::stop_signal()?;
     let scan = async {
         if !args.force {
             sweep.listen(&formats).await?;
@@ -87,8 +86,7 @@ pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
     };
     let finished = tokio::select! {
         result = scan => result.map(|()| true),
-        _ = interrupt.recv() => Ok(false),
-        _ = terminate.recv() => Ok(false),
+        () = stop => Ok(false),
     };
     bar.finish_and_clear();
     if matches!(finished, Ok(false)) {

@@ -165,7 +165,7 @@ pub fn short_margin(settings: &LinkSettings) -> Duration {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::cli::target::line_format;
+    use crate::cli::meter::line_format;
     use crate::driver::{Link, PROTOCOLS};
     use crate::sim::Simulator;
 

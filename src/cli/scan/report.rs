@@ -10,7 +10,8 @@ use serde_json::{Map, Value as Json, json};
 
 use super::plan::Probe;
 use super::ports::stable_name;
-use crate::cli::target::{default_name, line_format};
+use crate::cli::meter::line_format;
+use crate::cli::target::default_name;
 use crate::cli::terminal::{self, plain};
 use crate::config;
 use crate::driver::Identity;

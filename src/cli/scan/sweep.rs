@@ -11,7 +11,7 @@ use super::heard::first_frame;
 use super::line::{Answer, Line};
 use super::plan::{Dialect, Pass, Probe};
 use super::report::Found;
-use crate::cli::target::line_format;
+use crate::cli::meter::line_format;
 use crate::cli::terminal::{plain, remark};
 use crate::driver::{Error, Identity};
 use crate::link::LinkSettings;

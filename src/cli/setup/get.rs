@@ -4,7 +4,8 @@ use anyhow::{bail, ensure};
 use wildmatch::WildMatch;
 
 use super::{no_such_section, sections};
-use crate::cli::target::{Target, persist};
+use crate::cli::meter::persist;
+use crate::cli::target::Target;
 use crate::cli::terminal::{self, plain, print, remark};
 use crate::driver::Error;
 use crate::driver::setup::{Access, Field, Form, Raw, Section};

@@ -9,7 +9,7 @@ use std::process::ExitCode;
 
 use anyhow::ensure;
 
-use super::target::Meter;
+use super::meter::Meter;
 use crate::driver::setup::Section;
 
 const EXAMPLES: &str = "\

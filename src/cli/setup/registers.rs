@@ -3,7 +3,8 @@
 use anyhow::ensure;
 use clap::value_parser;
 
-use crate::cli::target::{Meter, Target, settle};
+use crate::cli::meter::{Meter, settle};
+use crate::cli::target::Target;
 use crate::cli::terminal::{confirm, plain, print, remark, table};
 
 #[derive(Debug, clap::Args)]

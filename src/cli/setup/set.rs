@@ -6,7 +6,8 @@ use anyhow::{Context, bail, ensure};
 
 use super::wanted::{self, Wanted};
 use super::{no_such_section, sections};
-use crate::cli::target::{Meter, Target, line_format, settle};
+use crate::cli::meter::{Meter, line_format, settle};
+use crate::cli::target::Target;
 use crate::cli::terminal::{self, confirm, plain, print, remark};
 use crate::driver::setup::{Access, Field, Raw, Section};
 

@@ -7,7 +7,7 @@ use anyhow::{Context, bail, ensure};
 use serde_json::Value as Json;
 use toml_edit::{DocumentMut, Value};
 
-use crate::cli::target::read_text;
+use crate::cli::terminal::read_text;
 
 /// Values by section and field.
 pub type Wanted = BTreeMap<String, BTreeMap<String, Json>>;

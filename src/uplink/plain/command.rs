@@ -5,15 +5,13 @@ use prost::Message as _;
 use serde::Deserialize;
 use serde_json::value::RawValue;
 
-use crate::control::Malformed;
 use crate::model::wire::pb::command as form;
 use crate::model::wire::{self, pb};
-use crate::model::{Command, Order, RelayAction, Step};
+use crate::model::{Command, MAX_ID, Malformed, Order, RelayAction, Step};
 use crate::mqtt::Delivery;
 
 /// The largest command, in any form.
 const MAX_PAYLOAD: usize = 16 << 10;
-const MAX_ID: usize = 128;
 
 pub fn within_limit(delivery: &Delivery) -> Result<&[u8], Malformed> {
     let size = match &delivery.payload {

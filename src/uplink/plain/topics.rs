@@ -4,9 +4,8 @@ use prost::Message as _;
 
 use super::command;
 use crate::config::{Config, Format};
-use crate::control::Arrival;
 use crate::model::wire::pb;
-use crate::model::{CommandResult, Origin};
+use crate::model::{Arrival, CommandResult, Origin};
 use crate::mqtt::{Delivery, Message};
 
 #[derive(Debug, Clone)]

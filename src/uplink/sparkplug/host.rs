@@ -91,4 +91,15 @@ mod tests {
         assert_eq!(state(1, true, 5), HostChange::Came);
         assert_eq!(host.state(1, b"ONLINE"), HostChange::Unreadable);
     }
+
+    proptest::proptest! {
+        #![proptest_config(crate::testing::seeded())]
+
+        #[test]
+        fn only_a_well_formed_state_brings_the_host_online(online in "true|false|.{0,3}", timestamp in "-?[0-9]{0,22}|.{0,3}") {
+            let mut host = PrimaryHost::default();
+            host.state(0, format!(r#"{{"online": {online}, "timestamp": {timestamp}}}"#).as_bytes());
+            assert_eq!(host.is_online(), online == "true" && serde_json::from_str::<u64>(&timestamp).is_ok());
+        }
+    }
 }

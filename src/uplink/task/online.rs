@@ -9,8 +9,7 @@ use tokio::time::Instant;
 
 use super::{Uplink, until};
 use crate::config::{Config, Format};
-use crate::control::Arrival;
-use crate::model::Report;
+use crate::model::{Arrival, Report};
 use crate::mqtt::{Connection, Delivery, Incoming, Message};
 use crate::status::BrokerState;
 use crate::uplink::encoding::Encoding;

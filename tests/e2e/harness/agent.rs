@@ -153,9 +153,7 @@ impl Agent {
 }
 
 impl Drop for Agent {
-    /// The agent survives a task's panic, so only its log would show one.
     fn drop(&mut self) {
-        let clean = || self.runs.iter().all(|run| !run.output().contains("panicked"));
-        assert!(std::thread::panicking() || clean(), "a task of the agent panicked");
+        self.runs.iter().for_each(Process::assert_no_panic);
     }
 }

@@ -7,6 +7,7 @@ mod broker;
 mod client;
 mod meters;
 mod process;
+pub mod protobuf;
 mod rules;
 #[path = "../../support/simulator.rs"]
 mod simulator;

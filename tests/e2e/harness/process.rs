@@ -41,6 +41,11 @@ impl Process {
         wait_for(&format!("{words:?} in the output"), find)
     }
 
+    /// The agent survives a task's panic, so only its log would show one.
+    pub fn assert_no_panic(&self) {
+        assert!(std::thread::panicking() || !self.output().contains("panicked"), "a task panicked");
+    }
+
     pub fn signal(&self, signal: Signal) {
         kill(Pid::from_raw(self.id().try_into().unwrap()), signal).unwrap();
     }

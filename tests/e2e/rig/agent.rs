@@ -99,3 +99,9 @@ impl Agent {
         assert!(self.exit().success());
     }
 }
+
+impl Drop for Agent {
+    fn drop(&mut self) {
+        self.process.assert_no_panic();
+    }
+}

@@ -7,42 +7,7 @@ use serde_json::Value as Json;
 use srad::types::payload::{self, metric::Value};
 
 use super::{Message, Reading, now_ms};
-
-#[derive(Clone, PartialEq, prost::Message)]
-struct Telemetry {
-    #[prost(message, repeated, tag = "2")]
-    readings: Vec<Columns>,
-    #[prost(bool, tag = "3")]
-    historical: bool,
-}
-
-#[derive(Clone, PartialEq, prost::Message)]
-struct Columns {
-    #[prost(int64, tag = "1")]
-    time_us: i64,
-    #[prost(sint32, repeated, tag = "2")]
-    id_steps: Vec<i32>,
-    #[prost(sint64, repeated, tag = "3")]
-    digits: Vec<i64>,
-    #[prost(sint32, repeated, tag = "4")]
-    exponents: Vec<i32>,
-}
-
-#[derive(Clone, PartialEq, prost::Message)]
-struct Status {
-    #[prost(bool, tag = "3")]
-    online: bool,
-    #[prost(message, repeated, tag = "5")]
-    metrics: Vec<Definition>,
-}
-
-#[derive(Clone, PartialEq, prost::Message)]
-struct Definition {
-    #[prost(int32, tag = "1")]
-    id: i32,
-    #[prost(string, tag = "2")]
-    name: String,
-}
+use crate::harness::protobuf::{self, Status, Telemetry};
 
 #[derive(Default)]
 pub struct Decoder {
@@ -68,13 +33,14 @@ impl Decoder {
     fn protobuf(&mut self, kind: &str, bytes: &[u8]) -> Message {
         if kind == "status" {
             let status = Status::decode(bytes).unwrap();
-            self.names.extend(status.metrics.into_iter().map(|metric| (metric.id, metric.name)));
+            self.names
+                .extend(status.metrics.into_iter().map(|metric| (metric.id.cast_signed(), metric.name)));
             return presence(status.online);
         } else if kind != "telemetry" {
             return of_kind(kind);
         }
-        let Telemetry { readings, historical } = Telemetry::decode(bytes).unwrap();
-        let reading = |columns: Columns| {
+        let Telemetry { readings, historical, .. } = Telemetry::decode(bytes).unwrap();
+        let reading = |columns: protobuf::Reading| {
             let mut id = 0;
             let cells = columns.id_steps.iter().zip(columns.digits).zip(columns.exponents);
             let values = cells.map(|((step, digits), exponent)| {

@@ -6,54 +6,8 @@ use prost::Message as _;
 use rumqttc::QoS;
 use serde_json::{Value as Json, json};
 
+use crate::harness::protobuf::{Event, Status, Telemetry};
 use crate::harness::{Client, JSON, Message, Site, TCP, now_ms};
-
-/// Our protobuf messages, as a consumer would write them from docs/topics.md and the schema.
-#[derive(prost::Message)]
-struct Status {
-    #[prost(bool, tag = "3")]
-    online: bool,
-    #[prost(message, repeated, tag = "5")]
-    metrics: Vec<Definition>,
-}
-
-#[derive(prost::Message)]
-struct Definition {
-    #[prost(uint32, tag = "1")]
-    id: u32,
-    #[prost(string, tag = "2")]
-    name: String,
-    #[prost(string, tag = "3")]
-    unit: String,
-}
-
-#[derive(prost::Message)]
-struct Telemetry {
-    #[prost(string, tag = "1")]
-    meter: String,
-    #[prost(message, repeated, tag = "2")]
-    readings: Vec<Reading>,
-}
-
-#[derive(prost::Message)]
-struct Reading {
-    #[prost(int64, tag = "1")]
-    time_us: i64,
-    #[prost(sint32, repeated, tag = "2")]
-    id_steps: Vec<i32>,
-    #[prost(sint64, repeated, tag = "3")]
-    digits: Vec<i64>,
-    #[prost(sint32, repeated, tag = "4")]
-    exponents: Vec<i32>,
-}
-
-#[derive(prost::Message)]
-struct Event {
-    #[prost(uint32, tag = "3")]
-    code: u32,
-    #[prost(string, tag = "4")]
-    text: String,
-}
 
 /// Follows the statuses through a silent meter, a crash and a stop, as a late subscriber sees them too.
 fn statuses_are_retained_births_and_deaths(mut site: Site, online: fn(&Message) -> bool) {

@@ -25,12 +25,14 @@ pub(super) enum Check<'a> {
     Setup(&'a Section, &'a [(usize, Raw)]),
 }
 
-/// `None` if it gave way to another command before anything was written, and is to be run again.
+/// `None` if it gave way to another command before anything was written, and is to be run again. `taken` has
+/// the addresses that are in use on the line.
 pub async fn run(
     station: &mut Station,
     link: &mut Link,
     context: &Context,
     job: &mut Job,
+    taken: &[u16],
 ) -> Option<Outcome> {
     if let Some(refusal) = refusal(station, job) {
         return Some(refusal);
@@ -50,13 +52,16 @@ pub async fn run(
     if let Some(refusal) = refusal(station, job) {
         return Some(refusal);
     }
+    if matches!(job.order, Order::GetSetup { .. } | Order::SetSetup { .. }) {
+        station.expect_stray();
+    }
     job.started = true;
     let outcome = match &job.order {
         Order::Relay { number, action, .. } => station.act(link, Action::Relay(*number, *action)).await,
         Order::Reset { what } => station.act(link, Action::Reset(*what)).await,
         Order::SyncTime {} => station.sync_clock(link).await,
         Order::SetSetup { section, fields, change_comms } => {
-            station.set_setup(link, section, fields, *change_comms).await
+            station.set_setup(link, section, fields, *change_comms, taken).await
         }
         query => {
             let lost = link.traffic().lost;
@@ -190,6 +195,7 @@ impl Station {
         section: &str,
         fields: &BTreeMap<String, Json>,
         change_comms: bool,
+        taken: &[u16],
     ) -> Option<Outcome> {
         let before = link.traffic();
         let present = async {
@@ -201,6 +207,11 @@ impl Station {
         let (section, changes) = match present.await {
             Ok((_, changes)) if changes.is_empty() => {
                 return Some(Outcome::new(CommandStatus::Confirmed, "the meter already reads so"));
+            }
+            Ok((section, changes))
+                if section.new_address(&changes).is_some_and(|new| taken.contains(&new)) =>
+            {
+                return Some(Outcome::refused("another meter on the line has that address"));
             }
             Ok(found) => found,
             Err(error) => return self.conclude(link, before, Err(error), Check::Clock).await,

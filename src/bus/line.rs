@@ -37,6 +37,8 @@ pub struct Line {
     status: Shared<BusStatus>,
     stations: Vec<Station>,
     load: Load,
+    /// The share of the last few seconds that went to polls and commands. Chores must not make the line seem full.
+    fullness: f64,
     /// Seconds that commands may still take ahead of polls, as of an instant.
     credit: (f64, Instant),
     next_probe: Instant,
@@ -57,6 +59,7 @@ impl Line {
             status,
             stations,
             load,
+            fullness: 0.0,
             credit,
             next_probe: now,
             next_chore: now,
@@ -81,7 +84,10 @@ impl Line {
             let began = Instant::now();
             let turn = self.choose(began);
             let resting = matches!(turn, Turn::Rest(_));
+            let filling = matches!(turn, Turn::Poll(_) | Turn::Command(_));
             self.take(turn, began).await;
+            let weight = began.elapsed().div_duration_f64(NAP).min(1.0);
+            self.fullness += weight * (f64::from(u8::from(filling)) - self.fullness);
             let busy = if resting { Duration::ZERO } else { began.elapsed() };
             let slowdowns = || self.stations.iter().filter_map(Station::slowdown);
             self.load.count(&self.name, busy, self.link.traffic(), &self.status, slowdowns);
@@ -164,7 +170,7 @@ impl Line {
     }
 
     fn is_behind(&self, due: Instant, now: Instant) -> bool {
-        now.duration_since(due) > Duration::from_millis(5) && self.status.lock().load > 0.9
+        now.duration_since(due) > Duration::from_millis(5) && self.fullness > 0.8
     }
 
     async fn take(&mut self, turn: Turn, began: Instant) {
@@ -196,12 +202,14 @@ impl Line {
     }
 
     async fn command(&mut self, mut job: Job) {
+        let alike = self.stations.iter().filter(|station| station.config.protocol == job.meter.protocol);
+        let taken: Vec<u16> = alike.map(|station| station.config.driver.address).collect();
         let Some(station) = self.stations.iter_mut().find(|station| Arc::ptr_eq(&station.config, &job.meter))
         else {
             return job
                 .finish(Outcome::refused("the meter's configuration changed while the command waited"));
         };
-        match commands::run(station, &mut self.link, &self.context, &mut job).await {
+        match commands::run(station, &mut self.link, &self.context, &mut job, &taken).await {
             Some(outcome) => job.finish(outcome),
             None => {
                 let mut mail = self.handle.mail.lock();

@@ -82,6 +82,17 @@ impl Rig {
             .collect()
     }
 
+    /// Gives the first meter an order that may run after `wait`.
+    fn order(&self, order: Order, wait: Duration) -> impl Future<Output = Outcome> + use<> {
+        let (answer, outcome) = tokio::sync::oneshot::channel();
+        let mut job = Job::new(self.members[0].config.clone(), order, Instant::now() + MINUTE, |it| {
+            drop(answer.send(it))
+        });
+        job.not_before += wait;
+        self.handle.submit(job);
+        async { outcome.await.unwrap() }
+    }
+
     fn polls(&self) -> Vec<u64> {
         self.members.iter().map(|member| member.status.lock().polls).collect()
     }
@@ -222,13 +233,9 @@ async fn a_relay_that_waited_through_a_change_of_the_meter_is_not_moved() {
     let rig = Rig::start(1, "200ms", "");
     sleep(MINUTE / 6).await;
     let order = Order::Relay { number: 1, action: RelayAction::Operate, step: Step::Execute };
-    let (answer, outcome) = tokio::sync::oneshot::channel();
-    let mut job =
-        Job::new(rig.members[0].config.clone(), order, Instant::now() + MINUTE, |it| drop(answer.send(it)));
-    job.not_before += Duration::from_secs(2);
-    rig.handle.submit(job);
+    let outcome = rig.order(order, Duration::from_secs(2));
     rig.control(r#"{"do": "setup", "ct_primary": 600}"#);
-    assert_eq!(outcome.await.unwrap(), Outcome::refused("the meter or its setup has just changed"));
+    assert_eq!(outcome.await, Outcome::refused("the meter or its setup has just changed"));
     assert_eq!(rig.simulator.writes(), [""; 0]);
 }
 
@@ -271,4 +278,23 @@ async fn a_meter_that_answers_only_for_its_setup_and_its_values_stays_online_and
     sleep(MINUTE * 3).await;
     let unanswered = rig.simulator.journal().iter().filter(|entry| entry.bytes_out == 0).count();
     assert!(rig.polls()[0] > 170 && (10..30).contains(&unanswered), "{:?} {unanswered}", rig.polls());
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_meter_is_not_given_its_neighbour_s_address() {
+    let rig = Rig::start(2, "1s", "");
+    sleep(MINUTE / 6).await;
+    let fields = [("address".to_owned(), 2.into())].into();
+    let outcome =
+        rig.order(Order::SetSetup { section: "basic".into(), fields, change_comms: true }, Duration::ZERO);
+    assert_eq!(outcome.await, Outcome::refused("another meter on the line has that address"));
+    assert_eq!(rig.simulator.writes(), [""; 0]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn logs_fill_the_gaps_of_a_line_that_is_half_idle() {
+    let mut rig = Rig::start(1, "270ms", "--log-records 100");
+    sleep(MINUTE).await;
+    let records = |(_, report)| if let Report::Log { records, .. } = report { records.len() } else { 0 };
+    assert_eq!(rig.drain().into_iter().map(records).sum::<usize>(), 150);
 }

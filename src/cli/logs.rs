@@ -13,6 +13,7 @@ use super::target::Target;
 use super::terminal::{self, csv_text, plain, print, remark};
 use crate::driver::LogRecord;
 use crate::model::{Metric, Value};
+use crate::uplink::plain::json::time;
 
 /// Records are held until the end, because a CSV heading needs the columns of them all.
 const MAX_RECORDS: usize = 1_000_000;
@@ -147,7 +148,7 @@ fn to_csv(records: &[LogRecord]) -> String {
         }
         LogRecord::Reading(reading) => {
             let cells: String = metrics.iter().map(|metric| cell(reading.get(*metric))).collect();
-            format!("\n{:.3}{no_event}{cells}", reading.time)
+            format!("\n{}{no_event}{cells}", time(reading.time))
         }
     };
     let titles: String = metrics.iter().map(title).collect();

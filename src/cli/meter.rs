@@ -59,6 +59,18 @@ impl Meter {
         Ok(std::mem::replace(&mut self.identity, identity) != self.identity)
     }
 
+    /// Whether another meter on the line answers at `address`.
+    pub async fn is_taken(&mut self, address: u16) -> bool {
+        // A meter at address 0 answers every address, and so may any at the far end of Modbus TCP.
+        if self.config.address == 0 || self.config.modbus_tcp {
+            return false;
+        }
+        match (self.protocol.build)(&DriverConfig { address, ..self.config.clone() }) {
+            Ok(mut other) => settle(other.as_mut(), &mut self.link).await.is_ok(),
+            Err(_) => false,
+        }
+    }
+
     /// Finds the meter again after a change of its address or speed.
     pub async fn move_to(&mut self, address: Option<u16>, baud: Option<u32>) -> anyhow::Result<()> {
         let old = self.link.settings().clone();

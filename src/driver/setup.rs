@@ -150,6 +150,15 @@ impl Field {
 }
 
 impl Section {
+    /// The address that `changes` give the meter on its line, if they do.
+    pub(crate) fn new_address(&self, changes: &[(usize, Raw)]) -> Option<u16> {
+        changes.iter().find_map(|(place, raw)| {
+            let field =
+                self.fields.get(*place).filter(|it| it.name == "address" && it.access == Access::Comms)?;
+            field.show(raw).as_u64()?.try_into().ok()
+        })
+    }
+
     /// Its fields by name, for people.
     pub(crate) fn show(&self, raw: &[Raw]) -> serde_json::Map<String, Json> {
         self.fields.iter().zip(raw).map(|(field, raw)| (field.name.to_owned(), field.show(raw))).collect()

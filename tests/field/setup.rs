@@ -79,3 +79,10 @@ fn raw_registers_are_read_and_written_only_after_a_yes() {
     bench.tool("setup registers 0xB481 --write 1200 --yes").succeeds();
     assert!(bench.tool("setup get --section basic").succeeds().out.contains("pt_ratio = 120.0"));
 }
+
+#[test]
+fn an_address_that_is_in_use_is_refused() {
+    let bench = Bench::new("seabus:2 seabus:3", "");
+    bench.tool("setup set --yes --change-comms basic.address=3").fails_with("another meter answers");
+    assert!(bench.journal("write").is_empty());
+}

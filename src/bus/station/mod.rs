@@ -183,6 +183,11 @@ impl Station {
         Ok(())
     }
 
+    /// A ping may be a read of the setup, so the late reply to such a read can pass for a ping's.
+    pub fn expect_stray(&mut self) {
+        self.fence.ping_lost();
+    }
+
     /// Has the identity read again before the next poll.
     pub fn doubt_identity(&mut self) {
         self.identified = None;
@@ -192,8 +197,7 @@ impl Station {
     pub async fn identify(&mut self, link: &mut Link, context: &Context) -> Result<bool, Error> {
         let identity = self.driver.identify(link).await;
         if identity.as_ref().is_err_and(Error::is_lost_reply) {
-            // A ping may be one of the same requests.
-            self.fence.ping_lost();
+            self.expect_stray();
         }
         let identity = identity?;
         self.identified = Some(link.traffic().opens);
@@ -281,7 +285,6 @@ impl Station {
         }
         self.add_stalled_stream(&mut samples);
         self.add_health(&mut samples, began);
-        let time = Timestamp::from_millisecond(time.as_millisecond()).unwrap_or(time);
         let frame =
             frame.map(|frame| Reading { samples: select(frame.samples, &wanted, |_| false).0, ..frame });
         let readings = [Some(Reading { time, samples }), frame].into_iter().flatten();

@@ -14,6 +14,7 @@ use super::meter::Meter;
 use super::target::Target;
 use super::terminal::{self, plain, print, remark};
 use crate::model::{Group, MetricSet, Reading, Sample, Value};
+use crate::uplink::plain::json::time;
 
 /// How many polls may be thrown away because the setup changed under them.
 const POLLS: usize = 3;
@@ -61,7 +62,7 @@ pub fn telemetry(meter: &str, reading: &Reading) -> serde_json::Value {
     let known = reading.samples.iter().filter(|sample| sample.value != Value::Unknown);
     let values: serde_json::Map<_, _> =
         known.map(|sample| (sample.metric.name().into_owned(), sample.value.to_json())).collect();
-    json!({"meter": meter, "time": format!("{:.3}", reading.time), "values": values})
+    json!({"meter": meter, "time": time(reading.time), "values": values})
 }
 
 /// Every metric of `groups`, by id.

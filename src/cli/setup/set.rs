@@ -50,6 +50,12 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         return print("Nothing to change.").map(drop);
     }
     print(writes.iter().flat_map(Write::difference).collect::<Vec<_>>().join("\n"))?;
+    for address in writes.iter().filter_map(|write| write.section.new_address(&write.changes)) {
+        ensure!(
+            !meter.is_taken(address).await,
+            "nothing was written: another meter answers at address {address}"
+        );
+    }
     if args.dry_run {
         return Ok(());
     }
@@ -135,15 +141,9 @@ impl Write {
 
     /// Looks for a meter that has left its old address or speed at its new one.
     async fn follow(&self, meter: &mut Meter) -> anyhow::Result<()> {
-        let number = |words: &[&str]| {
-            let named =
-                self.fields().filter(|(_, field, _)| words.iter().any(|word| field.name.contains(word)));
-            named
-                .filter_map(|(_, field, new)| show(field, Some(new)).trim_matches('"').parse::<u32>().ok())
-                .next()
-        };
-        let address = number(&["address", "unit_id"]).and_then(|address| u16::try_from(address).ok());
-        meter.move_to(address, number(&["baud"])).await.context(
+        let baud = self.fields().find(|(_, field, _)| field.name.contains("baud"));
+        let baud = baud.and_then(|(_, field, new)| show(field, Some(new)).trim_matches('"').parse().ok());
+        meter.move_to(self.section.new_address(&self.changes), baud).await.context(
             "the write was sent and the meter has left its old settings, but it cannot be read back; \
              `metergate scan` finds it",
         )?;

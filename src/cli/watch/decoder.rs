@@ -59,13 +59,21 @@ impl Decoder {
         bodies.into_iter().map(document).collect()
     }
 
-    /// A document for each run of metrics with one time. A birth is one document.
+    /// A document for each run of different metrics with one time. A birth is one document.
     fn read_sparkplug(&mut self, node: &str, payload: &[u8]) -> anyhow::Result<Vec<Json>> {
         let payload = sparkplug::Payload::decode(payload)?;
         let is_birth = payload.metrics.iter().any(|metric| metric.name() == "Command/Result")
             && payload.metrics.len() > 1;
+        let mut seen = std::collections::HashSet::new();
         let same_run = |a: &sparkplug::Metric, b: &sparkplug::Metric| {
-            is_birth || (a.timestamp == b.timestamp && a.is_historical == b.is_historical)
+            seen.insert((a.name.clone(), a.alias));
+            let repeats = seen.contains(&(b.name.clone(), b.alias));
+            let same =
+                is_birth || (a.timestamp == b.timestamp && a.is_historical == b.is_historical && !repeats);
+            if !same {
+                seen.clear();
+            }
+            same
         };
         let mut documents = Vec::new();
         for run in payload.metrics.chunk_by(same_run) {

@@ -298,8 +298,9 @@ impl Link {
         self.asked_at
     }
 
-    /// When the first request since the last call reached the meter: the capture time of a poll.
+    /// When the first request since the last call reached the meter: the capture time of a poll, to the
+    /// millisecond.
     pub(crate) fn take_first_asked_at(&mut self) -> Option<Timestamp> {
-        self.first_asked_at.take()
+        self.first_asked_at.take().and_then(|time| Timestamp::from_millisecond(time.as_millisecond()).ok())
     }
 }

@@ -169,7 +169,7 @@ impl Desk {
     fn lose_trail(&mut self, error: &rusqlite::Error) {
         tracing::error!("cannot use the audit trail {}: {error}", self.path.display());
         // What was refused may have been a cancel.
-        self.interlocks.drop_selections();
+        self.interlocks.deselect_all(None);
         let Some(aside) = set_aside(&self.path, error) else { return };
         self.lost_at = Some(Timestamp::now());
         self.unwritten.clear();
@@ -197,6 +197,8 @@ impl Desk {
         let command = match &arrival.command {
             Ok(command) => command,
             Err(bad) => {
+                // It may have been a cancel.
+                self.interlocks.deselect_all(Some(&arrival.meter));
                 return settle(audit, entry, None, Outcome::refused(format!("malformed: {}", bad.why)));
             }
         };

@@ -159,8 +159,10 @@ impl Interlocks {
         }
     }
 
-    pub fn drop_selections(&mut self) {
-        self.0.values_mut().for_each(|relay| relay.selected = None);
+    /// Ends every selection of one meter, or of all.
+    pub fn deselect_all(&mut self, only: Option<&Name>) {
+        let relays = self.0.iter_mut().filter(|((meter, _), _)| only.is_none_or(|only| only == meter));
+        relays.for_each(|(_, relay)| relay.selected = None);
     }
 
     /// A command that was admitted has ended. It `moved` the relay at some time, unless it was never sent.

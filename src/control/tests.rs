@@ -256,3 +256,15 @@ fn a_cancel_with_the_id_of_its_select_still_ends_the_selection() {
     rig.answers(vec![relay("a", 1, now, Step::Cancel)], &[("a", Refused, "another command")]);
     rig.answers(vec![operate("b", 1, now)], &[("b", Refused, "must be selected first")]);
 }
+
+#[test]
+fn a_malformed_command_ends_the_meter_s_selections() {
+    let (folder, now) = (TempDir::new().unwrap(), Timestamp::now());
+    let mut rig = Rig::with(&folder, "select_before_operate = true");
+    let command = Err(crate::model::Malformed::new("b", "no action".into()));
+    let bad = Letter::Arrived(Arrival { meter: "m".into(), origin: Origin::Topic, retained: false, command });
+    rig.answers(
+        vec![relay("a", 1, now, Step::Select), bad, operate("c", 1, now)],
+        &[("a", Selected, ""), ("b", Refused, "malformed"), ("c", Refused, "must be selected first")],
+    );
+}

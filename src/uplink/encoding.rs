@@ -37,6 +37,13 @@ pub trait Encoding: Send {
 
     fn event(&mut self, id: DeviceId, device: &mut Device, event_id: &str, event: &Event, out: &mut Out);
 
-    /// Answers a command that came in this format.
-    fn result(&mut self, id: DeviceId, device: &mut Device, result: &CommandResult, out: &mut Out);
+    /// Answers a command that came in this format. A result from the spool is not `live`.
+    fn result(
+        &mut self,
+        id: DeviceId,
+        device: &mut Device,
+        result: &CommandResult,
+        live: bool,
+        out: &mut Out,
+    );
 }

@@ -12,6 +12,7 @@ use crate::spool::{BlockId, Epoch, Spool};
 use crate::status::Board;
 
 const LAST_BIRTH: &str = "last-birth";
+const NODE: &str = "node";
 const BD_SEQ: &str = "bdSeq";
 const DAY_MS: u64 = 86_400_000;
 
@@ -25,8 +26,16 @@ pub struct Hub {
 }
 
 impl Hub {
-    pub fn new(config: Arc<Config>, spool: Spool, board: Board) -> Self {
+    pub fn new(config: Arc<Config>, mut spool: Spool, board: Board) -> Self {
         let now = Timestamp::now();
+        if !is_plausible(now) {
+            tracing::error!("the host's clock says {now:.0}: readings carry wrong times until it is set");
+        }
+        let node = format!("{}/{}", config.node.group, config.node.id);
+        if let Some(old) = spool.get(NODE).filter(|old| *old != node) {
+            tracing::warn!("the data directory was {old}'s: any backlog in it is published as {node}'s");
+        }
+        spool.set(NODE, node);
         let last_birth = spool.get(LAST_BIRTH).and_then(|text| text.parse().ok()).unwrap_or(0);
         // A birth far in the future came from a wrong clock, and must not date our messages for ever.
         let believed = !is_plausible(now) || last_birth < millis(now) + DAY_MS;

@@ -211,7 +211,7 @@ impl Session {
                 self.encoding.event(id, hub.devices.get(id), &event_id, &event, out);
             }
             Turn::Other(Report::Record(Record::Result(Origin::Sparkplug, result))) => {
-                self.encoding.result(id, hub.devices.get(id), &result, out);
+                self.encoding.result(id, hub.devices.get(id), &result, live, out);
             }
             Turn::Other(Report::Record(Record::Result(Origin::Topic, result))) => {
                 out.messages.push(self.topics.result(&hub.devices.get(id).name, &result));

@@ -141,7 +141,7 @@ impl Encoding for Plain {
         out.messages.push(Message::acknowledged(self.topics.topic(&device.name, "event"), payload));
     }
 
-    fn result(&mut self, _: DeviceId, device: &mut Device, result: &CommandResult, out: &mut Out) {
+    fn result(&mut self, _: DeviceId, device: &mut Device, result: &CommandResult, _: bool, out: &mut Out) {
         out.messages.push(self.topics.result(&device.name, result));
     }
 }

@@ -104,7 +104,17 @@ pub fn commands(meter: &str, bytes: &[u8]) -> (bool, Vec<Result<Command, Malform
         let time = millis.and_then(|millis| Timestamp::from_millisecond(millis).ok());
         commands.extend(write(meter, metric, id, time).transpose());
     }
-    (rebirth, one_for_each_relay(commands))
+    (rebirth, all_or_none(one_for_each_relay(commands)))
+}
+
+/// A message with a bad write in it, such as a birth sent back, may not mean its other writes.
+fn all_or_none(commands: Vec<Result<Command, Malformed>>) -> Vec<Result<Command, Malformed>> {
+    let spoiled = commands.iter().any(Result::is_err);
+    let check = |command: Command| match spoiled {
+        true => Err(Malformed::new(&command.id, "another metric of its message is malformed".into())),
+        false => Ok(command),
+    };
+    commands.into_iter().map(|command| command.and_then(check)).collect()
 }
 
 /// Two writes to one relay contradict each other, or put a select and its operate in a single message.
@@ -195,6 +205,19 @@ mod tests {
         assert!(written(Some("Relay/1/State"), None, pb::metric::Value::IntValue(1))[0].is_err());
         assert_eq!(written(Some("Relay/1/Auto"), None, pb::metric::Value::BooleanValue(false)), []);
         assert!(written(Some("Voltage/AN"), None, pb::metric::Value::BooleanValue(true))[0].is_err());
+    }
+
+    #[test]
+    fn one_bad_write_spoils_its_whole_message() {
+        let metric = |name: &str| pb::Metric {
+            name: Some(name.into()),
+            value: Some(pb::metric::Value::BooleanValue(false)),
+            ..Default::default()
+        };
+        let metrics = ["Relay/1/State", "Input/1/State"].map(metric).into();
+        let (_, commands) =
+            commands("m", &pb::Payload { timestamp: Some(1), metrics, ..Default::default() }.encode_to_vec());
+        assert!(matches!(commands[..], [Err(_), Err(_)]));
     }
 
     proptest! {

@@ -258,7 +258,14 @@ impl Encoding for Sparkplug {
     }
 
     /// The result for a meter that is not born goes in the node's own metric.
-    fn result(&mut self, id: DeviceId, device: &mut Device, result: &CommandResult, out: &mut Out) {
+    fn result(
+        &mut self,
+        id: DeviceId,
+        device: &mut Device,
+        result: &CommandResult,
+        live: bool,
+        out: &mut Out,
+    ) {
         let mut document = serde_json::json!(result);
         if let Some(fields) = document.as_object_mut().filter(|_| id != NODE) {
             fields.insert("meter".into(), device.name.as_ref().into());
@@ -266,10 +273,8 @@ impl Encoding for Sparkplug {
         let node = Device::default();
         let (id, device) = if self.told(id).born { (id, &*device) } else { (NODE, &node) };
         let (value, mut metrics) = (Value::text(document.to_string()), Vec::new());
-        self.style.report(
-            &Entry::named(&device.name, RESULT, Kind::Text, &value, millis(Timestamp::now())),
-            &mut metrics,
-        );
+        let entry = Entry::named(&device.name, RESULT, Kind::Text, &value, millis(Timestamp::now()));
+        self.style.report(&Entry { historical: !live, ..entry }, &mut metrics);
         self.send_data(id, device, &metrics, out);
     }
 }

@@ -26,7 +26,7 @@ use crate::uplink::sparkplug;
 Exit status: 0 confirmed, selected or cancelled; 3 unconfirmed; 4 refused; 5 failed; 6 no result in time.")]
 pub struct Args {
     /// The meter. Without it, sync-time sets every clock
-    #[arg(long, short, global = true)]
+    #[arg(long, short)]
     meter: Option<String>,
     /// The command's id [default: a random one]
     #[arg(long, global = true)]
@@ -108,11 +108,10 @@ impl What {
                         text.split_once('=').with_context(|| format!("{text:?} is not FIELD=VALUE"))?;
                     Ok((name.trim().to_owned(), value.into()))
                 };
-                Order::SetSetup {
-                    section,
-                    fields: fields.iter().map(field).collect::<anyhow::Result<_>>()?,
-                    change_comms,
-                }
+                let named: std::collections::BTreeMap<_, _> =
+                    fields.iter().map(field).collect::<anyhow::Result<_>>()?;
+                anyhow::ensure!(named.len() == fields.len(), "a field is given twice");
+                Order::SetSetup { section, fields: named, change_comms }
             }
         })
     }

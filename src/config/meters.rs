@@ -50,6 +50,13 @@ pub fn read(mut section: Table<'_>, buses: &Buses, format: Format) -> BTreeMap<S
         if let Err(why) = (meter.protocol.build)(&meter.driver) {
             section.problem(name, why);
         }
+        let alike = |other: &&Meter| other.bus == meter.bus && other.protocol == meter.protocol;
+        if meter.driver.address == 0 && meters.values().filter(alike).count() > 1 {
+            section.problem(
+                name,
+                "at address 0 it answers to every address, and would obey its neighbours' commands",
+            );
+        }
     }
     meters.into_iter().map(|(name, meter)| (name, Arc::new(meter))).collect()
 }

@@ -138,10 +138,36 @@ pub(crate) enum Order {
     },
     SetSetup {
         section: String,
+        #[serde(deserialize_with = "each_once")]
         fields: BTreeMap<String, serde_json::Value>,
         #[serde(default)]
         change_comms: bool,
     },
+}
+
+/// Reads an object in which no key comes twice.
+fn each_once<'de, D: serde::Deserializer<'de>>(
+    from: D,
+) -> Result<BTreeMap<String, serde_json::Value>, D::Error> {
+    struct Fields;
+    impl<'de> serde::de::Visitor<'de> for Fields {
+        type Value = BTreeMap<String, serde_json::Value>;
+
+        fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+            f.write_str("an object")
+        }
+
+        fn visit_map<A: serde::de::MapAccess<'de>>(self, mut map: A) -> Result<Self::Value, A::Error> {
+            let mut fields = BTreeMap::new();
+            while let Some((name, value)) = map.next_entry()? {
+                if fields.insert(name, value).is_some() {
+                    return Err(serde::de::Error::custom("a field comes twice"));
+                }
+            }
+            Ok(fields)
+        }
+    }
+    from.deserialize_map(Fields)
 }
 
 impl fmt::Display for Order {

@@ -48,6 +48,7 @@ fn each_mistake_is_named_once() {
         (site("groups = '1s'"), "expected a table"),
         (site("interval = '1ms'"), "at least 10ms"),
         (site("interval = ['1s']"), "expected a single value"),
+        (site(&(meter("a", "satec-ascii", 0) + &meter("b", "satec-ascii", 5))), "answers to every address"),
         (site("password = '1'"), "takes no password"),
         (site("[buses.b]\nport = '/dev/ttyUSB0'"), "has this port too"),
         (SITE.replace("/dev/ttyUSB0", "modbus-tcp://192.0.2.1:502"), "is not Modbus"),

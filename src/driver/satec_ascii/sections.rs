@@ -120,7 +120,8 @@ const OPTIONS: &[Field] = &[
 #[rustfmt::skip]
 const COMMUNICATIONS: &[Field] = &[
     field("interface",     1, 4, Choice(&[(0, "RS-232"), (1, "RS-422"), (2, "RS-485")])).comms(),
-    field("address",       2, 4, Number(0, 99, 0)).comms(),
+    // At 0 it would obey its neighbours' commands.
+    field("address",       2, 4, Number(1, 99, 0)).comms(),
     field("baud",          3, 4, Choice(&[
         (0, "110"), (1, "300"), (2, "600"), (3, "1200"), (4, "2400"), (5, "4800"), (6, "9600"), (7, "19200"),
     ])).comms(),

@@ -72,6 +72,10 @@ pub fn from_json(payload: &[u8]) -> Result<Command, Malformed> {
     if !body.starts_with('{') {
         return Err(malformed(format!("{key} is not an object")));
     }
+    // Serde would take `{"operate": null}` for `"operate"`.
+    if matches!(*key, "relay" | "reset") && body.matches('{').count() > 1 {
+        return Err(malformed(format!("{key} holds an object where a word belongs")));
+    }
     let order = serde_json::from_str(&format!(r#"{{"{key}":{body}}}"#)).map_err(|error| {
         // Its line and column are not those of the payload.
         malformed(format!("{key}: {}", error.to_string().split(" at line ").next().unwrap_or_default()))
@@ -83,6 +87,12 @@ pub fn from_protobuf(payload: &[u8]) -> Result<Command, Malformed> {
     let command = pb::Command::decode(payload).map_err(|_| {
         Malformed::new(&id_in_json(payload), "it is not a metergate.v1.Command in protobuf".into())
     })?;
+    if !super::strict::is_unambiguous(payload) {
+        return Err(Malformed::new(
+            &command.id,
+            "it has two actions, or an unknown, repeated or oversized field".into(),
+        ));
+    }
     let order = order(command.action).map_err(|why| Malformed::new(&command.id, why.into()))?;
     let time = wire::time(command.time_us).ok().filter(|_| command.time_us != 0);
     checked(Command { id: command.id, time, order })
@@ -189,6 +199,11 @@ mod tests {
             (r#""relay""#, r#""dry_run": true, "relay""#),
             (r#"{"number": 1, "action": "operate"}"#, r#"[1, "operate"]"#),
             ("operate", "toggle"),
+            (r#""operate""#, r#"{"operate": null}"#),
+            (
+                r#""relay": {"number": 1, "action": "operate"}"#,
+                r#""set_setup": {"section": "s", "fields": {"a": 1, "a": 2}}"#,
+            ),
             (":00Z", ":00"),
         ];
         for (from, to) in edits {
@@ -201,6 +216,22 @@ mod tests {
         let relay = form::Relay { number: 1, action: form::RelayAction::Operate.into(), step: 9 };
         let command = pb::Command { id: "x".into(), time_us: 1, action: Some(form::Action::Relay(relay)) };
         assert!(from_protobuf(&command.encode_to_vec()).is_err());
+    }
+
+    #[test]
+    fn protobuf_that_a_decoder_would_merge_skip_or_cut_short_is_malformed() {
+        let read = |action: &str| from_protobuf(&crate::testing::hex(&format!("0A 01 78 10 01 {action}")));
+        assert!(read("1A 06 08 01 10 01 18 00").is_ok(), "a step of 0 may be written out");
+        let doubtful = [
+            "1A 04 08 01 10 01 1A 02 08 03",
+            "22 00 1A 04 08 01 10 01",
+            "1A 04 08 01 10 01 50 01",
+            "1A 06 08 01 10 01 20 01",
+            "1A 08 08 82 80 80 80 10 10 01",
+        ];
+        for action in doubtful {
+            assert_eq!(read(action).unwrap_err().id, "x", "{action}");
+        }
     }
 
     proptest! {

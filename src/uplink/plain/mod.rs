@@ -2,6 +2,7 @@
 
 pub mod command;
 pub mod json;
+mod strict;
 mod topics;
 
 use std::sync::Arc;

@@ -155,11 +155,7 @@ impl Link {
     /// Waits for the line, drops stale input and sends the request.
     async fn begin(&mut self, request: &Request<'_>) -> Result<(), Error> {
         self.wait_until(request.send_at.unwrap_or(self.quiet_until).max(self.quiet_until)).await?;
-        // A peer may have closed an idle socket. That shows here, before anything is sent, and costs nothing.
-        if self.io.is_some() && self.drain(request).await.is_err() {
-            self.close();
-        }
-        self.open().await?;
+        self.make_ready(request).await?;
         if request.send_at.is_some_and(|at| at.elapsed() > AIM_TOLERANCE) {
             return Err(Error::Preempted);
         }
@@ -172,6 +168,15 @@ impl Link {
         self.asked_at = now.checked_add(self.wire_time(request.bytes.len())).unwrap_or(now);
         self.first_asked_at.get_or_insert(self.asked_at);
         self.transmit(request.bytes, request).await
+    }
+
+    /// Drops stale input, and opens the port if need be. A peer may have closed an idle socket: that shows here,
+    /// before anything is sent, and costs nothing.
+    async fn make_ready(&mut self, request: &Request<'_>) -> Result<(), Error> {
+        if self.io.is_some() && self.drain(request).await.is_err() {
+            self.close();
+        }
+        self.open().await
     }
 
     async fn wait_until(&mut self, until: Instant) -> Result<(), Error> {
@@ -248,10 +253,7 @@ impl Link {
 
     /// Opens the port again if its other end has closed it, so that `opens` shows that before a write is sent.
     pub(crate) async fn refresh(&mut self) -> Result<(), Error> {
-        if self.io.is_some() && self.drain(&Request::read(&[], 0, Duration::ZERO)).await.is_err() {
-            self.close();
-        }
-        self.open().await
+        self.make_ready(&Request::read(&[], 0, Duration::ZERO)).await
     }
 
     pub(crate) fn is_open(&self) -> bool {

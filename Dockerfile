@@ -1,6 +1,6 @@
-# From source:    docker build -t metergate:0.1.0 .
-# Both CPUs:      docker buildx build --platform linux/amd64,linux/arm64 -t metergate:0.1.0 .
-# From a binary:  docker build --build-context binary=DIR --build-arg SOURCE=prebuilt -t metergate:0.1.0 .
+# From source:    docker build -t metergate:0.2.0 .
+# Both CPUs:      docker buildx build --platform linux/amd64,linux/arm64 -t metergate:0.2.0 .
+# From a binary:  docker build --build-context binary=DIR --build-arg SOURCE=prebuilt -t metergate:0.2.0 .
 #                 where DIR holds the `metergate` that packaging/build-static made.
 ARG SOURCE=compiled
 

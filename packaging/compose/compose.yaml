@@ -4,7 +4,7 @@
 name: metergate
 
 x-metergate: &metergate
-  image: metergate:0.1.0
+  image: metergate:0.2.0
   pull_policy: never
   read_only: true
   cap_drop: [ALL]

@@ -16,15 +16,17 @@ from .measures import (
     cpu,
     decoding,
     delay,
+    distance,
+    flash,
     latency,
     lines,
-    memory,
     outage,
     payload,
     phasors,
     polls,
     profiles,
     replay,
+    scale,
     start,
     streams,
 )
@@ -38,7 +40,9 @@ MEASURES = {
         polls,
         cpu,
         profiles,
-        memory,
+        scale,
+        distance,
+        flash,
         payload,
         start,
         latency,
@@ -62,17 +66,21 @@ def arguments() -> argparse.Namespace:
     )
     parser.add_argument("measures", nargs="*", metavar="MEASURE", help="all of them by default")
     parser.add_argument("--binary", type=Path, help="measure this binary, and build none")
+    parser.add_argument("--baseline", type=Path, help="an older binary, to measure beside it")
     parser.add_argument("--quick", action="store_true", help="fewer meters and short windows; no verdicts")
     parser.add_argument("--no-peers", action="store_true", help="leave the peers out of `cpu`")
     parser.add_argument("--keep", action="store_true", help="keep configurations, logs and journals")
     args = parser.parse_args()
     if unknown := [name for name in args.measures if name not in MEASURES]:
         parser.error(f"no measure is called {unknown[0]}: choose from {', '.join(MEASURES)}")
-    if args.binary and not shutil.which(args.binary.resolve()):
-        parser.error(f"{args.binary} is not an executable file")
+    for binary in (args.binary, args.baseline):
+        if binary and not shutil.which(binary.resolve()):
+            parser.error(f"{binary} is not an executable file")
     os.environ["PATH"] += ":/usr/sbin"
     if not shutil.which("mosquitto"):
         parser.error("mosquitto is not installed")
+    if "cpu" in (args.measures or MEASURES) and not args.no_peers and not shutil.which("collectd"):
+        parser.error("collectd is not installed: install collectd-core, or give --no-peers")
     return args
 
 
@@ -87,7 +95,8 @@ def main() -> int:
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))
     _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (min(most_files, 16384), most_files))
-    bench = Bench((args.binary or build()).resolve(), args.quick, not args.no_peers, args.keep)
+    binary, baseline = (args.binary or build()).resolve(), args.baseline and args.baseline.resolve()
+    bench = Bench(binary, baseline, args.quick, not args.no_peers, args.keep)
     heading = report.heading(bench.binary, args.quick)
     rows: list[Row] = []
     failed, disturbed = False, []
@@ -102,7 +111,9 @@ def main() -> int:
             traceback.print_exc()
             rows.append(Row(f"`{name}`", "", f"did not finish: {error}", False))
             failed = True
-        if (share := (report.stolen() - stolen) / (time.monotonic() - began)) > 0.01:
+        seconds = time.monotonic() - began
+        say(f"  it took {seconds:.0f} s")
+        if (share := (report.stolen() - stolen) / seconds) > 0.01:
             disturbed.append(f"{share:.0%} during `{name}`")
     if disturbed:
         heading += f" The host took this much of a core away: {', '.join(disturbed)}."

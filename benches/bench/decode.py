@@ -8,6 +8,9 @@ from typing import Any, NamedTuple
 
 from .mqtt import Message, varint
 
+MARK = b"\x0a\x09Current/A"
+"""The name field of a Sparkplug metric that every poll has."""
+
 
 class Reading(NamedTuple):
     meter: str

@@ -1,17 +1,20 @@
 """Many Modbus TCP PMUs at 1 Hz: the registers that every contender reads, and what reading them costs."""
 
-import socket
 import struct
+from collections import Counter
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cache
+from pathlib import Path
 from typing import NamedTuple
 
 from .decode import Decoder, Reading
-from .mqtt import Message
+from .mqtt import Client, Message
 from .process import Process
 from .report import MIB
-from .rig import ADDRESS, MODBUS_TCP, Bench, Rig, Site, Table
+from .rig import MODBUS_TCP, Bench, Rig, Site, Table, port_number
+from .truth import Changing, read_registers
 
 
 def _each(prefix: str, names: str, scale: float) -> list[tuple[str, float]]:
@@ -39,40 +42,19 @@ BLOCKS = {
 }
 """By first register, each 32-bit value's name and scale. No holes, so all that is decoded counts."""
 SCALES = dict(value for block in BLOCKS.values() for value in block)
-STEPS = 8
-"""`--changing` repeats after this many readings."""
 
 Decode = Callable[[Message], list[Reading]]
 Contender = Callable[[Rig, Sequence[int]], tuple[Process, Decode]]
 """Starts polling the PMUs on these ports."""
 
 
-class Truth:
-    """Every reading that a PMU can give, read with a Modbus client of our own."""
-
-    def __init__(self, port: int) -> None:
-        self.steps: list[dict[str, float]] = [{} for _ in range(STEPS)]
-        with socket.create_connection(("127.0.0.1", port), 10) as link, link.makefile("rb") as replies:
-            for step in self.steps:
-                for first, block in BLOCKS.items():
-                    link.sendall(struct.pack(">HHHBBHH", 0, 0, 6, ADDRESS, 3, first, 2 * len(block)))
-                    words = struct.iter_unpack(">Hh", replies.read(9 + 4 * len(block))[9:])
-                    for (name, scale), (low, high) in zip(block, words, strict=True):
-                        step[name] = (high << 16 | low) * scale
-
-    def right(self, values: dict[str, float]) -> int:
-        """Each block is judged alone, since a contender whose polls overlap gets blocks of two readings."""
-        blocks = ([(name, values[name]) for name, _ in block if name in values] for block in BLOCKS.values())
-        return sum(map(self._agreeing, blocks))
-
-    def _agreeing(self, known: list[tuple[str, float]]) -> int:
-        """How many of them agree with one and the same reading, as closely as a Float can."""
-        best = 0
-        for step in self.steps:
-            best = max(best, sum(abs(value - step[name]) <= 1e-6 * abs(value) for name, value in known))
-            if best == len(known):
-                break
-        return best
+def _pmu_values(port: int) -> list[dict[str, float]]:
+    blocks = []
+    for first, block in BLOCKS.items():
+        words = struct.iter_unpack(">Hh", read_registers(port, 3, first, 2 * len(block)))
+        counts = (high << 16 | low for low, high in words)
+        blocks.append({name: count * scale for (name, scale), count in zip(block, counts, strict=True)})
+    return blocks
 
 
 class Tally(NamedTuple):
@@ -89,10 +71,13 @@ class Cost:
     meters: int
     seconds: int
     cpu: float
+    kernel_share: float
     memory: int
     heap: int
     tally: Tally
     missed_polls: int | None
+    calls: dict[str, float]
+    """System calls for each poll, the most frequent first."""
 
     @property
     def cpu_per_value(self) -> float:
@@ -108,24 +93,29 @@ class Cost:
         return f"{self.memory / MIB:.1f} MiB"
 
 
-def metergate(form: str = "sparkplug", default_poll: bool = False, **sections: Table) -> Contender:
+def metergate(
+    form: str = "sparkplug", default_poll: bool = False, binary: Path | None = None, **sections: Table
+) -> Contender:
     def start(rig: Rig, ports: Sequence[int]) -> tuple[Process, Decode]:
         site = Site(form, **sections)
         keys = {} if default_poll else {"include": list(SCALES)}
         for index, port in enumerate(ports):
             site.alone(f"pmu-{index}", f"modbus-tcp://127.0.0.1:{port}", "pmu-modbus", **keys)
-        return rig.agent(site), Decoder()
+        return rig.agent(site, binary), Decoder()
 
     return start
 
 
-def run(bench: Bench, contender: Contender, meters: int, seconds: int, settle: int) -> Cost:
-    """The window opens `settle` seconds after the last meter's first reading."""
+def run(bench: Bench, contender: Contender, meters: int, seconds: int, settle: int, trace: int = 0) -> Cost:
+    """The window opens `settle` seconds after the last meter's first reading.
+
+    The agent's system calls are counted for `trace` seconds after the window, since tracing takes CPU.
+    """
     with bench.rig("fleet") as rig:
         client = rig.broker()
         simulator = rig.simulate("pmu-modbus", "--port", MODBUS_TCP, "--changing", count=meters)
-        ports = [int(port.rpartition(":")[2]) for port in simulator.ports]
-        truth = Truth(ports[0])
+        ports = [port_number(port) for port in simulator.ports]
+        truth = Changing(lambda: _pmu_values(ports[0]))
         process, decode = contender(rig, ports)
         heard: set[str] = set()
         for _ in range(90):
@@ -136,22 +126,35 @@ def run(bench: Bench, contender: Contender, meters: int, seconds: int, settle: i
         else:
             raise TimeoutError(f"only {len(heard)} of {meters} meters were heard: see {process.log}")
         settling = list(client.listen(settle))
-        before = process.cpu()
+        ticks, before = process.ticks(), process.cpu()
         messages = list(client.listen(seconds))
         cpu = process.cpu() - before
+        user, kernel = (now - then for now, then in zip(process.ticks(), ticks, strict=True))
         memory, heap = process.memory(), process.memory("RssAnon")
         # A scrape takes memory, so it comes last.
         ours = isinstance(decode, Decoder)
         missed = int(rig.counter("metergate_missed_polls_total")) if ours else None
+        calls = _calls(client, process, trace) if ours and trace else Counter()
         process.stop()
         _tally(settling, decode, truth)  # It may hold births.
         tally = _tally(messages, decode, truth)
         if not tally.right:
             raise RuntimeError(f"no value arrived right: see {process.log}")
-        return Cost(meters, seconds, cpu, memory, heap, tally, missed)
+        each_poll = {name: count / meters / trace for name, count in calls.most_common()}
+        return Cost(
+            meters, seconds, cpu, kernel / max(user + kernel, 1), memory, heap, tally, missed, each_poll
+        )
 
 
-def _tally(messages: Sequence[Message], decode: Decode, truth: Truth) -> Tally:
+def _calls(client: Client, process: Process, seconds: int) -> Counter[str]:
+    with ThreadPoolExecutor() as pool:
+        calls = pool.submit(process.system_calls, seconds)
+        while not calls.done():
+            list(client.listen(0.2))
+    return calls.result()
+
+
+def _tally(messages: Sequence[Message], decode: Decode, truth: Changing) -> Tally:
     right = checked = total = 0
     for reading in (reading for message in messages for reading in decode(message)):
         right += truth.right(reading.values)
@@ -161,12 +164,12 @@ def _tally(messages: Sequence[Message], decode: Decode, truth: Truth) -> Tally:
     return Tally(right, checked - right, total - checked, payloads, packets)
 
 
-def steady(bench: Bench, contender: Contender, scale: int = 1) -> Cost:
-    """100 meters times `scale`, for one whole round of the agent's once-a-minute background work."""
-    return run(bench, contender, bench.size(100, 10) * scale, bench.size(60, 5), bench.size(5, 2))
+def steady(bench: Bench, contender: Contender) -> Cost:
+    """100 meters, for one whole round of the agent's once-a-minute background work."""
+    return run(bench, contender, bench.size(100, 10), bench.size(60, 5), bench.size(5, 2), bench.size(5, 2))
 
 
 @cache
-def baseline(bench: Bench) -> Cost:
-    """The run that `cpu` and `memory` share."""
+def trimmed(bench: Bench) -> Cost:
+    """The run that `cpu` and `profiles` share."""
     return steady(bench, metergate())

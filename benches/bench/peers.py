@@ -130,6 +130,36 @@ def thingsboard(rig: Rig, ports: Sequence[int]) -> tuple[Process, Decode]:
     return process, decode
 
 
+def collectd(rig: Rig, ports: Sequence[int]) -> tuple[Process, Decode]:
+    """Its modbus plugin makes a request for each value, and its mqtt plugin a message for each."""
+    lines = ['Hostname "bench"', "FQDNLookup false", f'BaseDir "{rig.folder}"', "Interval 1"]
+    lines += ["ReadThreads 1", "WriteThreads 1", "LoadPlugin modbus", "LoadPlugin mqtt", "<Plugin modbus>"]
+    for register in BY_REGISTER:
+        lines += [f'<Data "r{register}">', f"RegisterBase {register}", "RegisterType Int32LE"]
+        lines += ["RegisterCmd ReadHolding", "Type gauge", f'Instance "r{register}"', "</Data>"]
+    for index, port in enumerate(ports):
+        lines += [f'<Host "pmu-{index}">', 'Address "127.0.0.1"', f'Port "{port}"', f"<Slave {ADDRESS}>"]
+        lines += ['Instance "m"', *(f'Collect "r{register}"' for register in BY_REGISTER)]
+        lines += ["</Slave>", "</Host>"]
+    lines += [
+        "</Plugin>",
+        "<Plugin mqtt>",
+        '<Publish "bench">',
+        'Host "127.0.0.1"',
+        f"Port {rig.broker_port}",
+    ]
+    lines += ["QoS 0", "StoreRates false", "</Publish>", "</Plugin>", ""]
+    config = rig.folder / "collectd.conf"
+    config.write_text("\n".join(lines))
+
+    def decode(message: Message) -> list[Reading]:
+        _, meter, _, name = message.topic.split("/")
+        count = float(message.payload.rstrip(b"\0").partition(b":")[2])
+        return [_reading(meter, {name.removeprefix("gauge-"): count})]
+
+    return rig.spawn("collectd", ["collectd", "-f", "-C", config]), decode
+
+
 def node_red(rig: Rig, ports: Sequence[int]) -> tuple[Process, Decode]:
     home = _install(
         "node-red", "package-lock.json", ["npm", "ci", "--ignore-scripts", "--no-audit", "--no-fund"]

@@ -42,13 +42,16 @@ def delay_row(name: str, most: int, seconds: Sequence[float]) -> Row:
     return Row(name, f"99% under {most} ms", result, p99 < most)
 
 
+def version(binary: Path) -> str:
+    return subprocess.check_output([binary, "--version"], text=True).strip()
+
+
 def heading(binary: Path, quick: bool) -> str:
-    version = subprocess.check_output([binary, "--version"], text=True).strip()
     model = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
     memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / (1 << 30)
     return (
-        f"{version} on {len(os.sched_getaffinity(0))} cores of {model[1] if model else platform.machine()}, "
-        f"{memory:.0f} GiB, Linux {platform.release().partition('-')[0]}. "
+        f"{version(binary)} on {len(os.sched_getaffinity(0))} cores of "
+        f"{model[1] if model else platform.machine()}, {memory:.0f} GiB, Linux {platform.release().partition('-')[0]}. "
         f"Load average at the start: {os.getloadavg()[0]:.1f}."
         + (" A quick run is too small to judge." if quick else "")
     )

@@ -10,7 +10,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from .mqtt import Client
 from .process import Process
@@ -38,6 +38,14 @@ class Exchange(NamedTuple):
 class Simulator:
     ports: list[str]
     journal_path: Path
+    process: Process
+
+    def do(self, what: str, **keys: object) -> dict[str, Any]:
+        """One of the requests in docs/simulators.md."""
+        answer: dict[str, Any] = json.loads(self.process.ask(json.dumps({"do": what, **keys})))
+        if not answer["ok"]:
+            raise RuntimeError(f"the simulator refused {what}: {answer['error']}")
+        return answer
 
     def journal(self) -> list[Exchange]:
         whole_lines = self.journal_path.read_text().split("\n")[:-1]
@@ -68,6 +76,10 @@ ADDRESS = 2
 MODBUS_TCP = "modbus-tcp://127.0.0.1:0"
 
 
+def port_number(port: str) -> int:
+    return int(port.rpartition(":")[2])
+
+
 def _toml(value: object) -> str:
     if isinstance(value, dict):
         return "{" + ", ".join(f"{key} = {_toml(item)}" for key, item in value.items()) + "}"
@@ -86,8 +98,8 @@ class Rig:
         self.broker_port = self._http_port = 0
         self._simulators = 0
 
-    def spawn(self, name: str, command: Sequence[str | Path], read_output: bool = False) -> Process:
-        process = Process(command, self.folder / f"{name}.log", read_output)
+    def spawn(self, name: str, command: Sequence[str | Path], piped: bool = False) -> Process:
+        process = Process(command, self.folder / f"{name}.log", piped)
         self._cleanup.callback(process.stop)
         return process
 
@@ -117,10 +129,10 @@ class Rig:
         command = [str(self.binary), "simulate", "--protocol", protocol, "--address", address, *options]
         # With old records to collect, the steady state would be minutes away.
         command += ["--count", str(count), "--log-records", "0", *(["--journal", str(path)] * journal)]
-        process = self.spawn(name, command, read_output=True)
-        return Simulator([process.read_line() for _ in range(count)], path)
+        process = self.spawn(name, command, piped=True)
+        return Simulator([process.read_line() for _ in range(count)], path, process)
 
-    def configure(self, site: Site) -> list[str | Path]:
+    def configure(self, site: Site, binary: Path | None = None) -> list[str | Path]:
         """Gives the command that runs the agent. Before `broker`, its broker is down."""
         self._http_port = _free_port()
         tables: dict[str, Table] = {
@@ -133,17 +145,18 @@ class Rig:
         with path.open("w") as file:
             for name, table in tables.items():
                 print(f"[{name}]", *(f"{key} = {_toml(table[key])}" for key in table), sep="\n", file=file)
-        return [self.binary, "run", "--config", path]
+        return [binary or self.binary, "run", "--config", path]
 
-    def agent(self, site: Site) -> Process:
-        return self.spawn("metergate", self.configure(site))
+    def agent(self, site: Site, binary: Path | None = None) -> Process:
+        return self.spawn("metergate", self.configure(site, binary))
 
-    def counter(self, name: str) -> float:
-        """The sum of one of the agent's Prometheus metrics over its labels."""
+    def counter(self, name: str, meter: str = "") -> float:
+        """The sum of one of the agent's Prometheus metrics over its labels, or its value for one meter."""
         connection = http.client.HTTPConnection("127.0.0.1", self._http_port, timeout=30)
         connection.request("GET", "/metrics")
         lines = connection.getresponse().read().decode().splitlines()
         samples = [line for line in lines if line.startswith((name + "{", name + " "))]
+        samples = [line for line in samples if not meter or f'meter="{meter}"' in line]
         if not samples:
             raise RuntimeError(f"/metrics has no {name}")
         return sum(float(line.rpartition(" ")[2]) for line in samples)
@@ -158,6 +171,8 @@ class Rig:
 @dataclass(frozen=True)
 class Bench:
     binary: Path
+    baseline: Path | None
+    """An older agent to compare with. The simulators are always those of `binary`."""
     quick: bool
     peers: bool
     keep: bool

@@ -24,7 +24,7 @@ def _by_profile(rig: Rig, ports: Sequence[int]) -> tuple[Process, fleet.Decode]:
 
 
 def measure(bench: Bench) -> Iterator[Row]:
-    driver, profile = fleet.baseline(bench), fleet.steady(bench, _by_profile)
+    driver, profile = fleet.trimmed(bench), fleet.steady(bench, _by_profile)
     ratio = profile.cpu_per_value / driver.cpu_per_value
     yield Row(
         "CPU for a value of a profile, against the PMU's driver",

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from statistics import mean
 
-from ..decode import Decoder, fields
+from ..decode import MARK, Decoder, fields
 from ..mqtt import Client, Message
 from ..process import Process
 from ..report import MIB, Row
@@ -17,8 +17,6 @@ from .polls import is_poll
 
 METERS = 32
 SPEED = 200
-MARK = b"\x0a\x09Current/A"
-"""The name field of a Sparkplug metric that every poll has."""
 
 
 def _multiply(spool: Path, readings: int) -> int:

@@ -207,15 +207,14 @@ impl MeterDriver for Pmu {
     async fn poll(&mut self, link: &mut Link, wanted: &MetricSet) -> Result<Poll, Error> {
         self.client.lock(link).await;
         let kept = self.plans.iter().position(|plan| plan.wanted == *wanted);
-        let plan = match kept.and_then(|at| self.plans.get_mut(at)) {
-            Some(plan) => plan,
-            None => {
-                let plan = self.plan(wanted);
-                self.plans.truncate(KEPT_PLANS - 1);
-                self.plans.reserve_exact(1);
-                self.plans.insert_mut(0, plan)
-            }
-        };
+        if kept.is_none() {
+            let plan = self.plan(wanted);
+            self.plans.truncate(KEPT_PLANS - 1);
+            self.plans.reserve_exact(1);
+            self.plans.insert(0, plan);
+        }
+        #[expect(clippy::indexing_slicing, reason = "it was found there, or has just been put first")]
+        let plan = &mut self.plans[kept.unwrap_or(0)];
         let mut poll = self.poller.poll(plan, &self.meter, &mut self.client, link).await?;
         poll.recheck |= self.setup_retry.is_some_and(|(_, at)| at <= Instant::now());
         Ok(poll)

@@ -75,15 +75,14 @@ impl Poller {
         traced: bool,
     ) -> Result<Poll, Error> {
         let kept = self.selections.iter().position(|selection| selection.wanted == *wanted);
-        let selection = match kept.and_then(|at| self.selections.get_mut(at)) {
-            Some(selection) => selection,
-            None => {
-                let selection = self.select(client, wanted);
-                self.selections.truncate(KEPT_PLANS - 1);
-                self.selections.reserve_exact(1);
-                self.selections.insert_mut(0, selection)
-            }
-        };
+        if kept.is_none() {
+            let selection = self.select(client, wanted);
+            self.selections.truncate(KEPT_PLANS - 1);
+            self.selections.reserve_exact(1);
+            self.selections.insert(0, selection);
+        }
+        #[expect(clippy::indexing_slicing, reason = "it was found there, or has just been put first")]
+        let selection = &mut self.selections[kept.unwrap_or(0)];
         let registers = self.reader.fetch(client, link, &mut selection.plan).await?;
 
         let (profile, mut samples) = (&self.profile, Vec::with_capacity(wanted.iter().len()));

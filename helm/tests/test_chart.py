@@ -13,9 +13,12 @@ from chart import CHART, EXAMPLES, files, helm, only, pod, render, run, values
 PROJECT = CHART.parents[1]
 
 
-def check(path: Path, text: str) -> None:
-    path.write_text(text)
-    run(os.environ["METERGATE"], "check", "--no-files", "--config", path)
+def check(folder: Path, mounted: dict[str, str]) -> None:
+    for name, text in mounted.items():
+        (folder / name).write_text(text)
+    for name in mounted:
+        if name.endswith(".yaml"):
+            run(os.environ["METERGATE"], "check", "--no-files", "--config", folder / name)
 
 
 @pytest.mark.parametrize("example", EXAMPLES)
@@ -37,8 +40,7 @@ def test_each_example_fits_the_kubernetes_schemas(version: str, tmp_path: Path) 
 def test_the_agent_accepts_each_rendered_file(example: str, tmp_path: Path) -> None:
     rendered = files(render(example))
     assert "edge-1.yaml" in rendered
-    for name, text in rendered.items():
-        check(tmp_path / name, text)
+    check(tmp_path, rendered)
 
 
 def test_the_values_in_the_manual_render_and_are_accepted(tmp_path: Path) -> None:
@@ -51,8 +53,7 @@ def test_the_values_in_the_manual_render_and_are_accepted(tmp_path: Path) -> Non
     for block in blocks:
         (tmp_path / "values.yaml").write_text(block)
         text = helm("template", "site", CHART, "-f", tmp_path / "values.yaml")
-        for name, config in files([item for item in yaml.safe_load_all(text) if item]).items():
-            check(tmp_path / name, config)
+        check(tmp_path, files([item for item in yaml.safe_load_all(text) if item]))
 
 
 def test_the_chart_and_compose_name_the_crates_version() -> None:
@@ -169,6 +170,10 @@ def test_sites_on_separate_networks_may_use_the_same_address() -> None:
         ),
         ("network", "terminationGracePeriodSeconds=5", "terminationGracePeriodSeconds"),
         ("network", "alerts.enabled=true", "podMonitor.enabled"),
+        ("network", "config.http.password=x", "password_file"),
+        ("network", "config.defaults.password=1", "password_file"),
+        ("files-and-ports", "extraPorts=null", "add {containerPort: 4713, hostPort: 4713, protocol: UDP}"),
+        ("files-and-ports", "config.commands.signers.night.key_file=night.pem", "signer night must name"),
         ("device-plugin", "serial.privilegedHostPath=true", "choose one"),
         ("fleet", "nodeName=edge-1", "does not apply"),
         ("fleet", "fleet.enabled=false", "needs fleet.enabled"),

@@ -6,7 +6,11 @@
   {{- if not $nodes }}{{ fail "fleet.nodes must list each labelled machine" }}{{ end -}}
 {{- else -}}
   {{- if $nodes }}{{ fail "fleet.nodes needs fleet.enabled" }}{{ end -}}
-  {{- $nodes = dict (required "set nodeName to the machine that the meters are wired to" .Values.nodeName) dict -}}
+  {{- $nodes = dict (required "set nodeName to the machine that the meters are wired to. An install also needs config.node.group and config.mqtt.url: see the chart's values.yaml" .Values.nodeName) dict -}}
+{{- end -}}
+{{- $udpPorts := list -}}
+{{- range .Values.extraPorts -}}
+  {{- if eq (toString .protocol) "UDP" }}{{ $udpPorts = append $udpPorts (toString .containerPort) }}{{ end -}}
 {{- end -}}
 {{- $configs := dict -}}
 {{- range $machine, $own := $nodes -}}
@@ -19,9 +23,21 @@
       {{- fail (printf "%s: a password would be stored in a ConfigMap: use `secrets` and password_file" $machine) -}}
     {{- end -}}
   {{- end -}}
+  {{- /* The check before an upgrade reads no key, and a running agent would go on without the signer. */ -}}
+  {{- range $name, $signer := dig "commands" "signers" dict $config -}}
+    {{- $file := $signer.key_file | default "" | toString | trimPrefix "/etc/metergate/" -}}
+    {{- if not (or (hasPrefix "/" $file) (contains "PUBLIC KEY" (get $.Values.files $file))) -}}
+      {{- fail (printf "%s: the key_file of signer %s must name a public key in `files`" $machine $name) -}}
+    {{- end -}}
+  {{- end -}}
   {{- range $name, $bus := $config.buses -}}
     {{- $port := required (printf "%s: bus %s needs a port" $machine $name) $bus.port | toString | trim -}}
-    {{- if not (contains "://" $port) -}}
+    {{- if hasPrefix "udp-listen://" $port -}}
+      {{- $number := splitList ":" $port | last -}}
+      {{- if not (has $number $udpPorts) -}}
+        {{- fail (printf "%s: no stream can reach bus %s: add {containerPort: %s, hostPort: %s, protocol: UDP} to extraPorts" $machine $name $number $number) -}}
+      {{- end -}}
+    {{- else if not (contains "://" $port) -}}
       {{- if $.Values.serial.privilegedHostPath -}}
         {{- $_ := set $bus "port" (regexReplaceAll "^/dev/" $port "/host/dev/") -}}
       {{- else if not $.Values.serial.resources -}}

@@ -4,8 +4,13 @@ use std::process::{Child, Command, Stdio};
 
 use serde_json::Value as Json;
 
+/// The program under test: the one that cargo built, unless `METERGATE_TEST_BINARY` names another.
+pub fn program() -> String {
+    std::env::var("METERGATE_TEST_BINARY").unwrap_or_else(|_| env!("CARGO_BIN_EXE_metergate").to_owned())
+}
+
 pub fn metergate(args: &str) -> Command {
-    let mut command = Command::new(env!("CARGO_BIN_EXE_metergate"));
+    let mut command = Command::new(program());
     command.args(args.split_whitespace()).env_remove("METERGATE_METER_PASSWORD");
     command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::piped());
     command

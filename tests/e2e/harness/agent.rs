@@ -11,7 +11,7 @@ use nix::sys::signal::Signal;
 use tempfile::TempDir;
 use toml_edit::{DocumentMut, value};
 
-use super::{PATIENCE, Process, Ran, metergate, signed_now_ms, wait_for};
+use super::{PATIENCE, Process, Ran, metergate, program, signed_now_ms, wait_for};
 
 pub const GROUP: &str = "plant";
 pub const NODE: &str = "edge";
@@ -56,7 +56,7 @@ impl Agent {
             Self { started: 0, runs: Vec::new(), config: file.clone(), folder: self.folder.clone() };
         agent.configure("", &format!("http.listen = '127.0.0.1:0'\n{config}"));
         let script = format!(r#"{prelude} && exec "$0" run --config "$1""#);
-        agent.resume_as(Command::new("sh").args(["-c", &script, env!("CARGO_BIN_EXE_metergate")]).arg(file));
+        agent.resume_as(Command::new("sh").args(["-c", &script, &program()]).arg(file));
         agent
     }
 

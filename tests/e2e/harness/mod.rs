@@ -21,7 +21,7 @@ mod sparkplug;
 use std::time::{Duration, Instant, SystemTime};
 
 pub use agent::{Agent, GROUP, NODE};
-pub use binary::{Ran, metergate, run};
+pub use binary::{Ran, metergate, program, run};
 pub use broker::{Broker, ReservedPort};
 pub use client::{Client, Message};
 pub use consumer::Consumer;

@@ -1,3 +1,4 @@
+# A release has this image as an archive for `docker load`. packaging/build-image makes that without Docker.
 # From source:    docker build -t metergate:0.2.0 .
 # Both CPUs:      docker buildx build --platform linux/amd64,linux/arm64 -t metergate:0.2.0 .
 # From a binary:  docker build --build-context binary=DIR --build-arg SOURCE=prebuilt -t metergate:0.2.0 .
@@ -43,7 +44,8 @@ VOLUME /var/lib/metergate
 ENV PATH=/ \
     METERGATE_CONFIG=/etc/metergate/metergate.toml \
     STATE_DIRECTORY=/var/lib/metergate
-EXPOSE 9480
+# The page, and the usual port of a udp-listen:// bus.
+EXPOSE 9480 4713/udp
 HEALTHCHECK --interval=30s --timeout=10s --start-period=30s CMD ["/metergate", "health"]
 ENTRYPOINT ["/metergate"]
 CMD ["run"]

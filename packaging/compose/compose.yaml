@@ -1,6 +1,7 @@
 # The agent, a broker and five simulated meters:
 #   docker compose -f packaging/compose/compose.yaml up --build
-# The page is then at http://127.0.0.1:9480, and the broker at 127.0.0.1:1883. serial.yaml adds a real line.
+# The page is then at http://127.0.0.1:9480, and the broker at 127.0.0.1:1883.
+# serial.yaml adds a serial device, and udp.yaml a port for a phasor stream.
 name: metergate
 
 x-metergate: &metergate
@@ -19,6 +20,7 @@ services:
     build: ../..
     volumes:
       # The folder and not the file, so that the agent sees a file that an editor replaces.
+      # Profile files and signers' public keys go there too.
       - ./config:/etc/metergate:ro
       - data:/var/lib/metergate
     ports: ["127.0.0.1:9480:9480"]

@@ -130,10 +130,11 @@ def thingsboard(rig: Rig, ports: Sequence[int]) -> tuple[Process, Decode]:
     return process, decode
 
 
-def collectd(rig: Rig, ports: Sequence[int]) -> tuple[Process, Decode]:
+def collectd(rig: Rig, ports: Sequence[int], threads: int) -> tuple[Process, Decode]:
     """Its modbus plugin makes a request for each value, and its mqtt plugin a message for each."""
     lines = ['Hostname "bench"', "FQDNLookup false", f'BaseDir "{rig.folder}"', "Interval 1"]
-    lines += ["ReadThreads 1", "WriteThreads 1", "LoadPlugin modbus", "LoadPlugin mqtt", "<Plugin modbus>"]
+    lines += [f"ReadThreads {threads}", "WriteThreads 1"]
+    lines += ["LoadPlugin modbus", "LoadPlugin mqtt", "<Plugin modbus>"]
     for register in BY_REGISTER:
         lines += [f'<Data "r{register}">', f"RegisterBase {register}", "RegisterType Int32LE"]
         lines += ["RegisterCmd ReadHolding", "Type gauge", f'Instance "r{register}"', "</Data>"]

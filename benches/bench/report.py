@@ -51,7 +51,8 @@ def heading(binary: Path, quick: bool) -> str:
     memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / (1 << 30)
     return (
         f"{version(binary)} on {len(os.sched_getaffinity(0))} cores of "
-        f"{model[1] if model else platform.machine()}, {memory:.0f} GiB, Linux {platform.release().partition('-')[0]}. "
+        f"{model[1] if model else platform.machine()}, {memory:.0f} GiB, "
+        f"Linux {platform.release().partition('-')[0]}. "
         f"Load average at the start: {os.getloadavg()[0]:.1f}."
         + (" A quick run is too small to judge." if quick else "")
     )

@@ -96,11 +96,13 @@ class Rig:
         self.binary, self.folder, self._cleanup = binary, folder, cleanup
         self.data = folder / "data"
         self.broker_port = self._http_port = 0
+        self.processes: list[Process] = []
         self._simulators = 0
 
     def spawn(self, name: str, command: Sequence[str | Path], piped: bool = False) -> Process:
         process = Process(command, self.folder / f"{name}.log", piped)
         self._cleanup.callback(process.stop)
+        self.processes.append(process)
         return process
 
     def broker(self) -> Client:

@@ -1,14 +1,29 @@
 """CPU, memory and system calls for 100 meters, with a trimmed poll and the default one, against the peers."""
 
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 from .. import fleet, peers
-from ..report import MIB, Row, version
+from ..report import MIB, Row, say, version
 from ..rig import Bench
 
-PEERS = {"ThingsBoard Gateway": peers.thingsboard, "Node-RED": peers.node_red, "collectd": peers.collectd}
+COLLECTD_THREADS = (1, 5, 20, 100)
 MOST_MIB = 14
+
+
+def _peers(bench: Bench) -> dict[str, fleet.Contender]:
+    """The cheapest number of threads for collectd depends on the machine, so a short trial finds it."""
+
+    def trial(threads: int) -> tuple[bool, float]:
+        contender = partial(peers.collectd, threads=threads)
+        cost = fleet.run(bench, contender, bench.size(100, 10), seconds=bench.size(5, 1), settle=1)
+        return cost.delivered < 0.95, cost.cpu_per_value
+
+    best = min(COLLECTD_THREADS, key=trial)
+    say(f"  collectd is cheapest with ReadThreads {best}")
+    collectd = partial(peers.collectd, threads=best)
+    return {"ThingsBoard Gateway": peers.thingsboard, "Node-RED": peers.node_red, "collectd": collectd}
 
 
 def _use(cost: fleet.Cost) -> str:
@@ -67,7 +82,7 @@ def measure(bench: Bench) -> Iterator[Row]:
         yield _trimmed_row(f"the baseline, {version(bench.baseline)}", older)
     if bench.peers:
         costs = {}
-        for name, peer in PEERS.items():
+        for name, peer in _peers(bench).items():
             costs[name] = fleet.steady(bench, peer)
             yield _trimmed_row(name, costs[name])
         best = min(costs, key=lambda name: costs[name].cpu_per_value)

@@ -10,7 +10,7 @@ from ..decode import MARK, Decoder, fields
 from ..mqtt import Client
 from ..process import Process, on_cores
 from ..report import MIB, Row
-from ..rig import MODBUS_TCP, Bench, Site, port_number
+from ..rig import MODBUS_TCP, Bench, Rig, Site, port_number
 from ..truth import Changing, read_registers
 
 MOST_MIB = {500: 48, 1000: 48, 2500: 128, 5000: 128}
@@ -70,6 +70,10 @@ def _await_all(client: Client, agent: Process, meters: int) -> None:
         heard |= {message.topic for message in client.listen(1) if "/DDATA/" in message.topic}
 
 
+def _all_cpu(rig: Rig) -> float:
+    return time.process_time() + sum(process.cpu() for process in rig.processes)
+
+
 @dataclass(frozen=True)
 class Step:
     meters: int
@@ -96,9 +100,10 @@ def _step(bench: Bench, meters: int, most_mib: int) -> Step:
         _await_all(client, agent, meters)
         start = time.monotonic() - began
         _watch(client, truth, bench.size(5, 2))
-        before = agent.cpu()
+        before, all_before = agent.cpu(), _all_cpu(rig)
         polls = _watch(client, truth, seconds)
         cpu, memory, peak = (agent.cpu() - before) / seconds, agent.memory(), agent.memory("VmHWM")
+        others = (_all_cpu(rig) - all_before) / seconds - cpu
         # A scrape takes memory, so it comes last.
         missed = int(rig.counter("metergate_missed_polls_total"))
         scraped = agent.memory("VmHWM")
@@ -110,7 +115,7 @@ def _step(bench: Bench, meters: int, most_mib: int) -> Step:
         f"{cpu:.1%} of the core, {memory / MIB:.1f} MiB, {peak / MIB:.1f} at the peak and "
         f"{scraped / MIB:.1f} with a scrape; all heard in {start:.0f} s, {missed:,} polls missed, "
         f"{delivered:.1%} delivered, at most {polls.longest_gap:.2f} s apart; "
-        f"{polls.wrong} wrong of {polls.checked:,} checked",
+        f"{polls.wrong} wrong of {polls.checked:,} checked; the simulators and the rest took {others:.0%} of a core",
         on_time and peak <= most_mib * MIB and polls.checked > 0 and not polls.wrong,
     )
     return Step(meters, cpu, memory, row)

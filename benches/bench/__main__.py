@@ -27,8 +27,10 @@ from .measures import (
     profiles,
     replay,
     scale,
+    soak,
     start,
     streams,
+    upgrade,
 )
 from .report import Row, say
 from .rig import ROOT, Bench
@@ -51,7 +53,9 @@ MEASURES = {
         streams,
         delay,
         decoding,
+        upgrade,
         outage,
+        soak,
     )
 }
 
@@ -64,7 +68,13 @@ def arguments() -> argparse.Namespace:
         epilog=f"measures:\n{listing}",
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
-    parser.add_argument("measures", nargs="*", metavar="MEASURE", help="all of them by default")
+    parser.add_argument(
+        "measures",
+        nargs="*",
+        metavar="MEASURE",
+        default=[name for name in MEASURES if name != "soak"],
+        help="by default, all but `soak`",
+    )
     parser.add_argument("--binary", type=Path, help="measure this binary, and build none")
     parser.add_argument("--baseline", type=Path, help="an older binary, to measure beside it")
     parser.add_argument("--quick", action="store_true", help="fewer meters and short windows; no verdicts")
@@ -79,7 +89,7 @@ def arguments() -> argparse.Namespace:
     os.environ["PATH"] += ":/usr/sbin"
     if not shutil.which("mosquitto"):
         parser.error("mosquitto is not installed")
-    if "cpu" in (args.measures or MEASURES) and not args.no_peers and not shutil.which("collectd"):
+    if "cpu" in args.measures and not args.no_peers and not shutil.which("collectd"):
         parser.error("collectd is not installed: install collectd-core, or give --no-peers")
     return args
 
@@ -100,7 +110,7 @@ def main() -> int:
     heading = report.heading(bench.binary, args.quick)
     rows: list[Row] = []
     failed, disturbed = False, []
-    for name in args.measures or MEASURES:
+    for name in args.measures:
         say(f"{name} (load average {os.getloadavg()[0]:.1f})")
         began, stolen = time.monotonic(), report.stolen()
         try:

@@ -60,11 +60,15 @@ class Decoder:
                 return self._sparkplug(meter, message.payload)
             case ["metergate", _, _, meter, "telemetry"]:
                 parts = list(fields(message.payload))
+                self._define(meter, parts)
                 return [self._reading(meter, data, (3, 1) in parts) for field, data in parts if field == 2]
             case ["metergate", _, _, meter, "status"]:
-                metrics = [dict(fields(data)) for field, data in fields(message.payload) if field == 5]
-                self._names[meter] |= {metric.get(1, 0): metric[2].decode() for metric in metrics}
+                self._define(meter, list(fields(message.payload)))
         return []
+
+    def _define(self, meter: str, parts: list[tuple[int, Any]]) -> None:
+        metrics = [dict(fields(data)) for field, data in parts if field == 5]
+        self._names[meter] |= {metric.get(1, 0): metric[2].decode() for metric in metrics}
 
     def _reading(self, meter: str, data: bytes, historical: bool) -> Reading:
         reading, names = dict(fields(data)), self._names[meter]

@@ -71,6 +71,8 @@ class Site:
         self.meter(name, name, protocol, ADDRESS, **keys)
 
 
+FORMS = {"sparkplug": "Sparkplug", "protobuf": "protobuf"}
+"""The formats that are measured, and their names in a row."""
 ADDRESS = 2
 """Every protocol has it."""
 MODBUS_TCP = "modbus-tcp://127.0.0.1:0"
@@ -92,7 +94,9 @@ def _free_port() -> int:
 
 
 class Rig:
-    def __init__(self, binary: Path, folder: Path, cleanup: ExitStack) -> None:
+    def __init__(self, binary: Path, folder: Path, cleanup: ExitStack, keep: bool) -> None:
+        self.keep = keep
+        """Whether the folder stays afterwards."""
         self.binary, self.folder, self._cleanup = binary, folder, cleanup
         self.data = folder / "data"
         self.broker_port = self._http_port = 0
@@ -189,6 +193,6 @@ class Bench:
         folder = Path(tempfile.mkdtemp(prefix=f"{name}-", dir=WORK / "runs"))
         with ExitStack() as cleanup:
             cleanup.callback(shutil.rmtree, folder / "data", ignore_errors=True)
-            yield Rig(self.binary, folder, cleanup)
-        if not self.keep:
+            yield (rig := Rig(self.binary, folder, cleanup, self.keep))
+        if not rig.keep:
             shutil.rmtree(folder)

@@ -9,7 +9,7 @@ from ..decode import Decoder
 from ..mqtt import Message
 from ..pmu import RATE, Pmu
 from ..report import Row, delay_row
-from ..rig import Bench, Site
+from ..rig import FORMS, Bench, Site
 
 
 def _delays(bench: Bench, form: str) -> list[float]:
@@ -36,5 +36,5 @@ def _delays(bench: Bench, form: str) -> list[float]:
 
 
 def measure(bench: Bench) -> Iterator[Row]:
-    for form, name in {"sparkplug": "Sparkplug", "protobuf": "protobuf"}.items():
+    for form, name in FORMS.items():
         yield delay_row(f"Frame to subscriber, {name}", 5, _delays(bench, form))

@@ -9,10 +9,9 @@ from typing import NamedTuple
 
 from ..decode import MARK
 from ..report import Row, version
-from ..rig import Bench, Site
+from ..rig import FORMS, Bench, Site
 
 METERS = 32
-FORMS = {"sparkplug": "Sparkplug", "protobuf": "protobuf"}
 
 
 class Day(NamedTuple):

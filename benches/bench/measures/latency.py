@@ -8,7 +8,7 @@ from datetime import UTC, datetime
 from ..decode import Decoder
 from ..mqtt import Client
 from ..report import Row, delay_row
-from ..rig import Bench, Site
+from ..rig import FORMS, Bench, Site
 from .polls import is_poll
 
 TOPIC = "metergate/plant/edge/meter"
@@ -76,7 +76,7 @@ def _commands(bench: Bench) -> tuple[list[float], list[float]]:
 
 
 def measure(bench: Bench) -> Iterator[Row]:
-    for form, name in {"sparkplug": "Sparkplug", "protobuf": "protobuf"}.items():
+    for form, name in FORMS.items():
         yield delay_row(f"Reply to subscriber, {name}", 5, _replies(bench, form))
     first, write = _commands(bench)
     yield delay_row("Command to first byte, with the audit write", 20, first)

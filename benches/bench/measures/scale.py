@@ -115,7 +115,8 @@ def _step(bench: Bench, meters: int, most_mib: int) -> Step:
         f"{cpu:.1%} of the core, {memory / MIB:.1f} MiB, {peak / MIB:.1f} at the peak and "
         f"{scraped / MIB:.1f} with a scrape; all heard in {start:.0f} s, {missed:,} polls missed, "
         f"{delivered:.1%} delivered, at most {polls.longest_gap:.2f} s apart; "
-        f"{polls.wrong} wrong of {polls.checked:,} checked; the simulators and the rest took {others:.0%} of a core",
+        f"{polls.wrong} wrong of {polls.checked:,} checked; "
+        f"the simulators and the rest took {others:.0%} of a core",
         on_time and peak <= most_mib * MIB and polls.checked > 0 and not polls.wrong,
     )
     return Step(meters, cpu, memory, row)

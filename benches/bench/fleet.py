@@ -125,7 +125,8 @@ def run(bench: Bench, contender: Contender, meters: int, seconds: int, settle: i
                 break
         else:
             raise TimeoutError(f"only {len(heard)} of {meters} meters were heard: see {process.log}")
-        settling = list(client.listen(settle))
+        # Polls may come in a burst each second, which the edges of the window must not split.
+        settling = list(client.listen(settle + 0.5))
         ticks, before = process.ticks(), process.cpu()
         messages = list(client.listen(seconds))
         cpu = process.cpu() - before

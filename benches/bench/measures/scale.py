@@ -44,16 +44,19 @@ class Polls:
 
 
 def _watch(client: Client, truth: Changing, seconds: int) -> Polls:
-    """Counts polls by one name in their messages, and times them by the message's own timestamp."""
-    polls, decode = Polls(), Decoder()
+    """Knows a poll by one name in its message, and times it by the message's own timestamp."""
+    polls, decode, start = Polls(), Decoder(), int(time.time() * 1000)
+    window = range(start, start + 1000 * seconds)
     latest: dict[str, int] = {}
-    for message in client.listen(seconds):
-        if MARK in message.payload:
-            polls.count += 1
-            ms = next(value for number, value in fields(message.payload) if number == 1)
-            polls.longest_gap = max(polls.longest_gap, (ms - latest.get(message.topic, ms)) / 1000)
-            latest[message.topic] = ms
-            for reading in decode(message) if polls.count % SAMPLE == 0 else []:
+    for message in client.listen(seconds + 2):
+        if MARK not in message.payload:
+            continue
+        ms = next(value for number, value in fields(message.payload) if number == 1)
+        polls.count += ms in window
+        polls.longest_gap = max(polls.longest_gap, (ms - latest.get(message.topic, ms)) / 1000)
+        latest[message.topic] = ms
+        if ms in window and polls.count % SAMPLE == 0:
+            for reading in decode(message):
                 known = len(reading.values.keys() & truth.names)
                 polls.checked += known
                 polls.wrong += known - truth.right(reading.values)
@@ -99,11 +102,12 @@ def _step(bench: Bench, meters: int, most_mib: int) -> Step:
             agent = rig.agent(site)
         _await_all(client, agent, meters)
         start = time.monotonic() - began
-        _watch(client, truth, bench.size(5, 2))
-        before, all_before = agent.cpu(), _all_cpu(rig)
+        list(client.listen(bench.size(5, 2)))
+        all_before, before, began = _all_cpu(rig), agent.cpu(), time.monotonic()
         polls = _watch(client, truth, seconds)
-        cpu, memory, peak = (agent.cpu() - before) / seconds, agent.memory(), agent.memory("VmHWM")
-        others = (_all_cpu(rig) - all_before) / seconds - cpu
+        elapsed = time.monotonic() - began
+        cpu, memory, peak = (agent.cpu() - before) / elapsed, agent.memory(), agent.memory("VmHWM")
+        others = (_all_cpu(rig) - all_before) / elapsed - cpu
         # A scrape takes memory, so it comes last.
         missed = int(rig.counter("metergate_missed_polls_total"))
         scraped = agent.memory("VmHWM")

@@ -83,7 +83,8 @@ runnable() {
     if ! runs_here "$1"; then
         need_qemu
         script=$(mktemp "$work/emulated.XXXXXX")
-        printf '#!/bin/sh\nexec "%s" "%s" "$@"\n' "$qemu" "$1" >"$script"
+        # sh would drop a variable with a hyphen in its name, which a bus's setting can have.
+        printf '#!/bin/bash\nexec "%s" "%s" "$@"\n' "$qemu" "$1" >"$script"
         chmod 755 "$script"
     fi
     echo "$script"

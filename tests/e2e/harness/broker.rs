@@ -65,7 +65,8 @@ impl Broker {
         let (port, config) = (ReservedPort::new(), NamedTempFile::new().unwrap());
         let anonymous = if extra.contains("allow_anonymous") { "" } else { "allow_anonymous true" };
         // Started by root, Mosquitto would change to a user who cannot read a test's files.
-        let general = "user root\nmax_queued_messages 0\nset_tcp_nodelay true";
+        // With no limit on its queues, version 2.0.11 drops a client whose publish its ACL denies.
+        let general = "user root\nmax_queued_messages 1000000\nset_tcp_nodelay true";
         let text = format!("{general}\nlistener {} 127.0.0.1\n{anonymous}\n{extra}\n", port.number);
         std::fs::write(&config, text).unwrap();
         let sbin = "/usr/sbin/mosquitto";

@@ -24,7 +24,7 @@ use crate::config::{Config, Meter};
 use crate::model::{Birth, Interval, Kind, Metric, MetricSet, Name, Record, Report};
 
 /// After a long outage of many meters, their records are given at this pace, which the spool can store.
-const RECORDS_PER_TICK: usize = 2500;
+const RECORDS_PER_TICK: usize = 1250;
 /// A smaller change of the host's clock is not a step.
 const LEAST_STEP: Duration = Duration::from_secs(2);
 
@@ -110,7 +110,7 @@ fn wiring_key(meter: &str) -> String {
 
 #[derive(Default)]
 pub struct Derive {
-    meters: HashMap<Name, Stages>,
+    meters: HashMap<Name, Box<Stages>>,
     last: Option<Now>,
     /// What a new configuration gave. It goes out before anything else.
     owed: Output,
@@ -144,7 +144,7 @@ impl Derive {
                     let (birth, states) = (changed.and_then(|old| old.birth), States::default());
                     let mut stages = Stages { config: config.clone(), book, may_book, birth, states, wiring };
                     stages.plan(self.last.map(|last| last.wall).unwrap_or_default());
-                    stages
+                    Box::new(stages)
                 }
             };
             self.meters.insert(name.as_str().into(), stages);
@@ -201,7 +201,7 @@ impl Derive {
         stages.settle(&name, now.wall, &mut self.budget, out);
     }
 
-    /// Gives what is due by the time alone. It is called about once a second.
+    /// Gives what is due by the time alone. It is called about twice a second.
     pub fn tick(&mut self, now: Now, out: &mut Output) {
         self.give_owed(out);
         self.watch_clock(now);

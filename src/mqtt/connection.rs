@@ -123,7 +123,7 @@ impl Connection {
         self.pings
     }
 
-    /// Call about once a second. It pings when that is due, and fails when a ping goes unanswered.
+    /// Call at least once a second. It pings when that is due, and fails when a ping goes unanswered.
     pub fn keep_alive(&mut self) -> anyhow::Result<()> {
         let waited = self.pinged_at.elapsed();
         ensure!(self.pings == self.pongs || waited < self.keep_alive, "the broker stopped answering");

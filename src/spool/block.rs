@@ -7,10 +7,12 @@ use jiff::Timestamp;
 use prost::Message;
 
 use crate::model::wire::pb::{self, spool_record::Body};
-use crate::model::{Origin, Record};
+use crate::model::{Name, Origin, Record};
 
 /// The most that waits in memory for a disk that is full or slow.
 const MAX_UNSAVED: usize = 8 << 20;
+/// The most records that a block keeps as they came, which takes five times the memory.
+const MAX_UNENCODED: usize = 8192;
 
 pub type BlockId = i64;
 
@@ -46,14 +48,38 @@ pub struct Block {
     pub records: u32,
     /// A `SpoolBlock` message.
     pub data: Vec<u8>,
+    /// Live records that are not yet in `data`. The broker mostly confirms them first, and then they never are.
+    unencoded: Vec<(Name, Record)>,
 }
 
 impl Block {
     pub fn new(id: BlockId, class: Class, live: Option<Epoch>) -> Self {
-        Self { id, class, live, opened: Timestamp::now(), records: 0, data: Vec::new() }
+        Self {
+            id,
+            class,
+            live,
+            opened: Timestamp::now(),
+            records: 0,
+            data: Vec::new(),
+            unencoded: Vec::new(),
+        }
     }
 
-    pub fn push(&mut self, meter: &str, record: &Record) {
+    pub fn push(&mut self, meter: impl Into<Name>, record: &Record) {
+        self.unencoded.push((meter.into(), record.clone()));
+        if self.live.is_none() || self.unencoded.len() == MAX_UNENCODED {
+            self.encode();
+        }
+    }
+
+    /// Brings `records` and `data` up to date.
+    pub fn encode(&mut self) {
+        for (meter, record) in std::mem::take(&mut self.unencoded) {
+            self.append(&meter, &record);
+        }
+    }
+
+    fn append(&mut self, meter: &str, record: &Record) {
         let body = match record {
             Record::Reading(reading) => Body::Reading(reading.as_ref().into()),
             Record::Logged(reading) => Body::Logged(reading.as_ref().into()),

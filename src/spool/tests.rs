@@ -77,6 +77,102 @@ fn a_restart_keeps_what_was_not_confirmed_and_its_cursor() {
     assert_eq!(second.spool.get("cursor"), Some("17"));
 }
 
+/// The records that a power cut would leave now. It makes no commit.
+fn on_disk(spool: &Spool) -> Vec<Record> {
+    let fetched = spool.fetch(Epoch(0), Place::default()).blocking_recv().unwrap();
+    fetched.blocks.into_iter().flat_map(|(_, records)| records).map(|(_, record)| record).collect()
+}
+
+/// A spool that gets one live reading before each tick.
+struct Ticking {
+    opened: Opened,
+    epoch: Epoch,
+    folder: tempfile::TempDir,
+}
+
+impl Ticking {
+    fn new(replay_window: Duration) -> Self {
+        let folder = tempfile::tempdir().unwrap();
+        let mut opened = open_with(folder.path(), 1 << 30, replay_window);
+        Self { epoch: opened.spool.begin(false), opened, folder }
+    }
+
+    /// The broker confirms the reading right after the tick, or never. Returns its block.
+    fn tick(&mut self, number: i64, is_confirmed: bool) -> BlockId {
+        let spool = &mut self.opened.spool;
+        let block = spool.add("m", &reading(number), Some(self.epoch));
+        spool.tick();
+        assert!(!spool.is_open(block));
+        if is_confirmed {
+            spool.confirm(block);
+        }
+        block
+    }
+
+    /// The size of the write-ahead log, which every commit adds to.
+    fn written(&self) -> u64 {
+        on_disk(&self.opened.spool);
+        std::fs::metadata(self.folder.path().join("spool.db-wal")).unwrap().len()
+    }
+}
+
+#[test]
+fn what_the_broker_confirms_within_a_tick_is_never_written_even_after_a_slow_answer() {
+    let mut rig = Ticking::new(Duration::ZERO);
+    let late = rig.tick(1, false);
+    rig.tick(2, true);
+    rig.opened.spool.confirm(late);
+    (3..6).for_each(|number| _ = rig.tick(number, true));
+    let before = rig.written();
+    (6..100).for_each(|number| _ = rig.tick(number, true));
+    assert_eq!((rig.written(), on_disk(&rig.opened.spool)), (before, vec![]));
+}
+
+#[test]
+fn whatever_is_unconfirmed_is_on_disk_after_two_ticks() {
+    let (mut rig, mut random) = (Ticking::new(Duration::ZERO), fastrand::Rng::with_seed(1));
+    let mut owed = Vec::new();
+    for number in 0..60 {
+        let (is_confirmed, has_backlog, mut due) = (random.bool(), random.u8(..4) == 0, owed.clone());
+        if has_backlog {
+            rig.opened.spool.add("m", &reading(-number - 1), None);
+        }
+        rig.tick(number, is_confirmed);
+        owed.extend(
+            [(!is_confirmed, number), (has_backlog, -number - 1)].iter().filter(|it| it.0).map(|it| it.1),
+        );
+        let stored = on_disk(&rig.opened.spool);
+        due.retain(|number| !stored.contains(&reading(*number)));
+        assert!(due.is_empty(), "at tick {number}, {due:?} are not stored");
+    }
+}
+
+#[test]
+fn a_value_is_stored_only_with_the_live_records_that_came_before_it() {
+    let mut rig = Ticking::new(Duration::ZERO);
+    rig.opened.spool.set("cursor", "1".into());
+    rig.tick(1, false);
+    assert_eq!(on_disk(&rig.opened.spool), [reading(1)]);
+}
+
+#[test]
+fn a_replay_window_is_on_disk_however_soon_the_broker_confirms() {
+    let mut rig = Ticking::new(Duration::from_secs(60));
+    (1..=4).for_each(|number| _ = rig.tick(number, true));
+    drop(rig.opened);
+    let mut again = open_with(rig.folder.path(), 1 << 30, Duration::from_secs(60));
+    assert_eq!(backlog(&mut again.spool, true), (1..=4).map(reading).collect::<Vec<_>>());
+}
+
+#[test]
+fn a_disk_that_is_never_needed_is_still_tried_now_and_then() {
+    let mut rig = Ticking::new(Duration::ZERO);
+    let before = rig.written();
+    rig.opened.spool.sealed_at -= TRY_DISK;
+    (1..=2).for_each(|number| _ = rig.tick(number, true));
+    assert!(rig.written() > before);
+}
+
 #[test]
 fn the_replay_window_comes_back_only_when_asked_for() {
     let dir = tempfile::tempdir().unwrap();
@@ -316,7 +412,7 @@ proptest::proptest! {
             Record::Result(Origin::Sparkplug, result),
         ];
         let mut block = Block::new(1, Class::Events, None);
-        records.iter().for_each(|record| block.push(&text, record));
+        records.iter().for_each(|record| block.push(&*text, record));
         let expected = records.map(|record| (text.clone(), record));
         assert_eq!(format!("{:?}", block::decode(&block.data).unwrap()), format!("{expected:?}"));
         *place.get_mut(&mut block.data) = byte;

@@ -16,9 +16,8 @@ use super::undated::Undated;
 use crate::config::Config;
 use crate::derive::{Derive, Now, Output};
 use crate::model::{AgentEvent, Record, Report, Subject, is_plausible};
+use crate::spool::TICK;
 
-/// The spool is committed this often, which with the write itself keeps a power cut's loss within a second.
-const TICK: Duration = Duration::from_millis(900);
 /// At the start, reports wait this long for the first connection, so that they can go out live.
 const GRACE: Duration = Duration::from_millis(500);
 /// How many of the reports that waited for the clock go into one block of the spool.
@@ -86,7 +85,7 @@ impl Intake {
         }
     }
 
-    /// Gives what is due by the time alone. With no session to do so, it also seals the spool.
+    /// Gives what is due by the time alone. With no session to do so, it also ticks the spool.
     pub fn tick(&mut self, mut session: Option<&mut Session>) {
         let now = Now::read();
         if self.node.spool.recover() {
@@ -95,7 +94,7 @@ impl Intake {
         self.derive.tick(now, &mut self.derived);
         self.forward(session.as_deref_mut(), now);
         if session.is_none() {
-            self.node.spool.seal();
+            self.node.spool.tick();
         }
         if !self.clock_is_set {
             self.node.board.broker.lock().error.get_or_insert_with(|| CLOCK_NOT_SET.into());

@@ -63,7 +63,7 @@ impl EdgeNode {
             Record::Event(_, event) => self.board.history.lock().event(name, event),
             _ => {}
         }
-        Some(self.spool.add(name, record, live))
+        Some(self.spool.add(name.clone(), record, live))
     }
 
     /// Takes a report that cannot go out live.
@@ -89,7 +89,7 @@ impl EdgeNode {
             }
             Report::History(readings) => {
                 for reading in readings {
-                    self.spool.add(&self.devices.get(id).name, &Record::Reading(reading), None);
+                    self.spool.add(self.devices.get(id).name.clone(), &Record::Reading(reading), None);
                 }
             }
             Report::EnergyCleared => {}

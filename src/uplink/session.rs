@@ -294,10 +294,10 @@ impl Session {
         }
     }
 
-    /// Seals the spool. It fails if the broker is not confirming what we send, or if backlog has been passed over
+    /// Ticks the spool. It fails if the broker is not confirming what we send, or if backlog has been passed over
     /// that only a new connection would send. `pings` have been sent so far.
     pub fn tick(&mut self, node: &mut EdgeNode, pings: u64) -> anyhow::Result<()> {
-        self.replay.wake(node.spool.seal());
+        self.replay.wake(node.spool.tick());
         self.settle(node);
         self.report_silent_meters(node);
         if let Some(due) = self.statuses_due.as_mut().filter(|due| **due <= Instant::now()) {

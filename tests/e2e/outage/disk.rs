@@ -59,10 +59,12 @@ fn a_full_disk_stops_neither_the_start_nor_live_data_and_an_outage_is_bridged_in
         let (site, meters) = (Site::new(), meter());
         let config = site.config(&meters.config(20, ""));
         let agent = site.agent.another_after(&config, &format!("ulimit -f {blocks}"));
-        site.consumer.wait_for_event(0, "spooling in memory");
+        site.consumer.wait_for(0, "birth", METER);
         site.proxy.cut();
+        agent.wait_log("spooling in memory");
         agent.polls_more(METER, 50);
         site.proxy.mend();
+        site.consumer.wait_for_event(0, "spooling in memory");
         site.has_every_poll(METER, agent.started, agent.polls_more(METER, 20));
         assert_eq!(agent.log().matches("spooling in memory").count(), 1);
         agent.stop();

@@ -94,6 +94,7 @@ impl Device {
             statistics: derive::statistics(&birth.metrics, config).map(Label::from).collect(),
         });
         self.slots.sort_by_key(|slot| slot.metric);
+        self.slots.shrink_to_fit();
         (self.presence, self.actions, self.registers) = (Presence::Online, birth.actions, birth.registers);
         for reading in &birth.readings {
             self.absorb(reading);
@@ -107,17 +108,21 @@ impl Device {
 
     /// Takes a reading's values as the present ones.
     pub fn absorb(&mut self, reading: &Reading) {
-        let time = millis(reading.time);
+        let (time, mut next) = (millis(reading.time), 0);
         for sample in &reading.samples {
-            if let Some((_, slot)) = self.slot(sample.metric) {
+            if let Some((_, slot)) = self.slot(sample.metric, &mut next) {
                 (slot.value, slot.time) = (sample.value.clone(), time);
             }
         }
     }
 
-    /// A metric's slot, and its place.
-    pub fn slot(&mut self, metric: Metric) -> Option<(usize, &mut Slot)> {
-        let place = self.slots.binary_search_by_key(&metric, |slot| slot.metric).ok()?;
+    /// A metric's slot, and its place. It looks first at `next`, which it moves on: samples mostly come in that order.
+    pub fn slot(&mut self, metric: Metric, next: &mut usize) -> Option<(usize, &mut Slot)> {
+        let place = match self.slots.get(*next) {
+            Some(slot) if slot.metric == metric => *next,
+            _ => self.slots.binary_search_by_key(&metric, |slot| slot.metric).ok()?,
+        };
+        *next = place + 1;
         Some((place, self.slots.get_mut(place)?))
     }
 

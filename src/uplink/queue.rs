@@ -82,7 +82,9 @@ impl Queue {
             }
         };
         self.weight -= taken;
-        if !own.is_empty() {
+        if own.is_empty() {
+            own.shrink_to_fit();
+        } else {
             self.waiting.push_back(id);
         }
         Some((id, turn, blocks))

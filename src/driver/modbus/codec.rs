@@ -2,6 +2,8 @@
 //!
 //! Its client has no timeout and, after one late reply, gives each read the data of the read before. So it never
 //! sees the port, and each frame gets a fresh codec. That also frees its 16 KiB of buffers between frames.
+//!
+//! Reads do without it, because fresh codecs would take a sixth of a poll's instructions. A test compares the two.
 
 use std::io::{self, Cursor};
 use std::pin::Pin;
@@ -14,8 +16,8 @@ use tokio_modbus::client::{Client, tcp};
 use tokio_modbus::{Request, Response, Slave};
 
 use super::exception::Exception;
-use super::frame::{Framing, SERVER_ID, TCP_HEADER, WRITE, WRITE_COIL, WRITE_ONE};
-use super::span::{Span, Table};
+use super::frame::{Framing, SERVER_ID, TCP_HEADER, WRITE, WRITE_COIL, WRITE_ONE, registers};
+use super::span::Span;
 use crate::link::Error;
 
 /// The most bytes of data in the reply to a read.
@@ -32,14 +34,16 @@ pub fn encode(address: u8, request: Request<'_>) -> Result<Vec<u8>, Error> {
     sent.0.get().and_then(|frame| frame.get(TCP_HEADER..)).map(<[u8]>::to_vec).ok_or_else(too_long)
 }
 
-pub fn encode_read(address: u8, span: Span) -> Result<Vec<u8>, Error> {
+/// The body of a read.
+pub fn encode_read(address: u8, span: Span) -> Result<[u8; 6], Error> {
     if !(1..=MOST_DATA).contains(&span.bytes()) || span.end() > 1 << 16 {
         return Err(too_long());
     }
-    encode(address, read_request(span))
+    let ([a, b], [c, d]) = (span.first.to_be_bytes(), span.count.to_be_bytes());
+    Ok([address, span.table as u8, a, b, c, d])
 }
 
-/// What the body of a checked reply says.
+/// What the body of a checked reply says, unless it is to a read.
 pub fn decode(body: &[u8]) -> Result<Result<Response, Exception>, Error> {
     if let Some(exception) = Exception::of(body) {
         return Ok(Err(exception));
@@ -51,34 +55,22 @@ pub fn decode(body: &[u8]) -> Result<Result<Response, Exception>, Error> {
         WRITE_ONE => Request::WriteSingleRegister(0, 0),
         WRITE => Request::WriteMultipleRegisters(0, [0].as_slice().into()),
         SERVER_ID => Request::ReportServerId,
-        read => read_request(Span::new(Table::read_by(read).ok_or_else(not_modbus)?, 0, 1)),
+        _ => return Err(not_modbus()),
     };
     call(address, request, Framing::Tcp.wrap(body, 0), Capture::default()).ok_or_else(not_modbus)
 }
 
 /// The values of `span` in the body of a checked reply. Any that follow them are dropped.
 pub fn decode_read(span: Span, body: &[u8]) -> Result<Reply, Error> {
-    let shortened;
-    let body = match body {
-        &[address, function @ 1..=4, _, ref data @ ..] if data.len() > span.bytes() => {
-            let start = [address, function, span.bytes() as u8];
-            shortened = start.iter().chain(data.iter().take(span.bytes())).copied().collect::<Vec<u8>>();
-            &shortened
-        }
-        _ => body,
-    };
-    let mut words = match (span.table, decode(body)?) {
-        (Table::Holding, Ok(Response::ReadHoldingRegisters(words)))
-        | (Table::Input, Ok(Response::ReadInputRegisters(words))) => words,
-        (Table::Coils, Ok(Response::ReadCoils(bits)))
-        | (Table::Discrete, Ok(Response::ReadDiscreteInputs(bits))) => {
-            bits.into_iter().map(u16::from).collect()
-        }
-        (_, Err(exception)) => return Ok(Err(exception)),
-        _ => return Err(not_modbus()),
-    };
-    words.truncate(span.count.into());
-    if words.len() == usize::from(span.count) { Ok(Ok(words)) } else { Err(not_modbus()) }
+    if let Some(exception) = Exception::of(body) {
+        return Ok(Err(exception));
+    }
+    let &[_, function, stated, ref data @ ..] = body else { return Err(not_modbus()) };
+    let is_whole =
+        function == span.table as u8 && (usize::from(stated) == data.len() || data.len() > span.bytes());
+    let data = data.get(..span.bytes()).filter(|_| is_whole).ok_or_else(not_modbus)?;
+    let bits = data.iter().flat_map(|byte| (0..8).map(move |bit| u16::from(byte >> bit & 1)));
+    Ok(Ok(if span.table.holds_bits() { bits.take(span.count.into()).collect() } else { registers(data) }))
 }
 
 pub fn not_modbus() -> Error {
@@ -87,15 +79,6 @@ pub fn not_modbus() -> Error {
 
 fn too_long() -> Error {
     Error::Unsupported("the request does not fit a Modbus frame".into())
-}
-
-fn read_request(Span { table, first, count }: Span) -> Request<'static> {
-    match table {
-        Table::Coils => Request::ReadCoils(first, count),
-        Table::Discrete => Request::ReadDiscreteInputs(first, count),
-        Table::Holding => Request::ReadHoldingRegisters(first, count),
-        Table::Input => Request::ReadInputRegisters(first, count),
-    }
 }
 
 /// One call on a fresh client. Every framing borrows the TCP codec, which leaves the checksum to us.
@@ -126,5 +109,47 @@ impl AsyncWrite for Capture {
 
     fn poll_shutdown(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
         Poll::Ready(Ok(()))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::driver::modbus::Table;
+
+    proptest! {
+        #![proptest_config(crate::testing::seeded())]
+
+        #[test]
+        fn reads_agree_with_tokio_modbus(
+            address: u8, function in 1_u8..=4, first in 0_u16..65_000, count in 1_u16..=125, data: [u8; 250],
+            (lacking, misstated, answered) in (0_usize..3, 0_u8..3, 1_u8..=4),
+        ) {
+            let span = Span::new(Table::read_by(function).unwrap(), first, count);
+            let request = match span.table {
+                Table::Coils => Request::ReadCoils(first, count),
+                Table::Discrete => Request::ReadDiscreteInputs(first, count),
+                Table::Holding => Request::ReadHoldingRegisters(first, count),
+                Table::Input => Request::ReadInputRegisters(first, count),
+            };
+            prop_assert_eq!(&encode_read(address, span).unwrap()[..], encode(address, request.clone()).unwrap());
+
+            let whole = [&[address, function, span.bytes() as u8], &data[..span.bytes()]].concat();
+            let theirs = match call(address, request, Framing::Tcp.wrap(&whole, 0), Capture::default()) {
+                Some(Ok(Response::ReadHoldingRegisters(words) | Response::ReadInputRegisters(words))) => words,
+                Some(Ok(Response::ReadCoils(bits) | Response::ReadDiscreteInputs(bits))) => {
+                    bits.into_iter().take(count.into()).map(u16::from).collect()
+                }
+                other => panic!("{other:?}"),
+            };
+            prop_assert_eq!(decode_read(span, &whole), Ok(Ok(theirs)));
+
+            let mut other = whole[..whole.len() - lacking].to_vec();
+            other[1] = answered;
+            other.iter_mut().skip(2).take(1).for_each(|stated| *stated ^= misstated);
+            prop_assert_eq!(decode_read(span, &other).is_ok(), other == whole);
+        }
     }
 }

@@ -98,7 +98,7 @@ pub fn registers(bytes: &[u8]) -> Vec<u16> {
     bytes.as_chunks().0.iter().map(|pair| u16::from_be_bytes(*pair)).collect()
 }
 
-fn tcp_header(transaction: u16, body: usize) -> [u8; TCP_HEADER] {
+pub fn tcp_header(transaction: u16, body: usize) -> [u8; TCP_HEADER] {
     let ([a, b], [c, d]) = (transaction.to_be_bytes(), (body as u16).to_be_bytes());
     [a, b, 0, 0, c, d]
 }

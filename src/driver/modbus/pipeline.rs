@@ -8,7 +8,7 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 use super::codec::{self, Reply};
-use super::frame::{Framing, tcp_frames};
+use super::frame::{Framing, tcp_frames, tcp_header};
 use super::span::Span;
 use crate::link::{Error, Link, Request, Step};
 
@@ -77,7 +77,9 @@ pub async fn exchange(
 ) -> Result<Vec<Reply>, Error> {
     let mut sent = Vec::with_capacity(reads.len() * Framing::Tcp.frame_len(6));
     for (read, n) in reads.iter().zip(0..) {
-        sent.extend(Framing::Tcp.wrap(&codec::encode_read(address, *read)?, first.wrapping_add(n)));
+        let body = codec::encode_read(address, *read)?;
+        sent.extend(tcp_header(first.wrapping_add(n), body.len()));
+        sent.extend(body);
     }
     let reply_len = reads.iter().map(|read| Framing::Tcp.frame_len(3 + read.bytes())).sum();
     let mut request = Request::read(&sent, reply_len, turnaround).once();

@@ -4,9 +4,10 @@ use jiff::Timestamp;
 use prost::Message;
 
 use super::controls;
-use super::payload::{HASH, pb};
+use super::payload::HASH;
 use super::published::{MARK, Published};
 use super::topics::topic;
+use super::wire::pb;
 use crate::config::{Config, Confirm, Format};
 use crate::model::{Arrival, Command, Content, Malformed, Order, Origin, RelayAction, Subject};
 use crate::mqtt::{self, Delivery};

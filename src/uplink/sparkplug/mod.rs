@@ -7,6 +7,7 @@ mod interval;
 mod payload;
 mod published;
 mod topics;
+mod wire;
 
 use std::sync::Arc;
 
@@ -16,10 +17,10 @@ pub use self::host::{HostChange, PrimaryHost};
 #[cfg(any(test, fuzzing))]
 pub use self::inbound::commands;
 pub use self::inbound::{Inbound, filters, json_command, read, state_topic};
-pub use self::payload::pb;
 use self::payload::{Entry, Style};
 pub use self::published::Published;
 pub use self::topics::topic;
+pub use self::wire::pb;
 use super::device::{Device, DeviceId, NODE, Presence, millis};
 use super::encoding::{Age, Encoded, Encoding, Source};
 use crate::config::{Config, Meter};
@@ -63,12 +64,22 @@ pub struct Sparkplug {
     seq: u8,
     announced: Vec<Announced>,
     next_alias: u64,
+    /// Empty, and kept for its memory.
+    buffer: Vec<u8>,
 }
 
 impl Sparkplug {
     pub fn new(config: &Arc<Config>, bd_seq: u8) -> Self {
         let style = Style::new(config);
-        Self { config: config.clone(), style, bd_seq, seq: 0, announced: Vec::new(), next_alias: 1 }
+        Self {
+            config: config.clone(),
+            style,
+            bd_seq,
+            seq: 0,
+            announced: Vec::new(),
+            next_alias: 1,
+            buffer: Vec::new(),
+        }
     }
 
     #[expect(clippy::indexing_slicing, reason = "the list has just been made long enough")]
@@ -209,25 +220,28 @@ impl Sparkplug {
         let live = age == Age::Live;
         let (first_alias, name) = (self.announced(id).aliases.start, device.name.clone());
         let meter = device.config.clone();
-        let (mut metrics, first) = (Vec::with_capacity(2048), out.messages.len());
+        let (mut metrics, first) = (std::mem::take(&mut self.buffer), out.messages.len());
         let mut readings: Vec<&Arc<Reading>> = readings.iter().collect();
         if live {
             readings.sort_by_key(|reading| reading.time);
         }
         for reading in readings {
-            let time = millis(reading.time);
+            let (time, mut next) = (millis(reading.time), 0);
             for sample in &reading.samples {
-                let Some((place, slot)) = device.slot(sample.metric) else { continue };
-                let mut entry =
-                    Entry::of(&name, sample.metric, first_alias + place as u64, &sample.value, time);
-                if !live {
-                    (entry.historical, slot.overwritten) = (true, self.config.spool.history_first);
-                    entry.logged = age == Age::Historical(Source::Log);
-                } else if let Some(old) = slot.update(&sample.value, time, meter.as_deref()) {
-                    entry.recovered = old == Value::Unknown;
+                let Some((place, slot)) = device.slot(sample.metric, &mut next) else { continue };
+                let recovered = if live {
+                    let Some(old) = slot.update(&sample.value, time, meter.as_deref()) else { continue };
+                    matches!(old, Value::Unknown)
                 } else {
-                    continue;
-                }
+                    slot.overwritten = self.config.spool.history_first;
+                    false
+                };
+                let entry = Entry {
+                    historical: !live,
+                    recovered,
+                    logged: age == Age::Historical(Source::Log),
+                    ..Entry::of(&name, sample.metric, first_alias + place as u64, &sample.value, time)
+                };
                 if let (Some(number), Value::Bool(on), true) =
                     (payload::relay(sample.metric), &sample.value, live)
                 {
@@ -239,6 +253,8 @@ impl Sparkplug {
         if !metrics.is_empty() {
             self.send_data(id, device, &metrics, out);
         }
+        metrics.clear();
+        self.buffer = metrics;
         for message in out.messages.iter_mut().skip(first).filter(|_| !out.relay_states.is_empty()) {
             message.payload = payload::marked(&message.payload).into();
         }

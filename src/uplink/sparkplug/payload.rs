@@ -5,22 +5,16 @@ use std::borrow::Cow;
 use crc::{CRC_64_XZ, Crc};
 use prost::Message;
 
-use self::pb::DataType;
-use self::pb::metric::Value as Carrier;
 use super::published::MARK;
+use super::wire::pb::DataType;
+use super::wire::pb::metric::Value as Carrier;
+use super::wire::{WireMetric, pb};
 use crate::config::{Config, QualityCodes};
 use crate::metric;
 use crate::model::{Decimal, Kind, Metric, Value};
 
-#[allow(clippy::enum_variant_names, reason = "generated")]
-pub mod pb {
-    include!(concat!(env!("OUT_DIR"), "/sparkplug.rs"));
-}
-
 /// What a payload takes beyond its metrics, at most.
 pub const OVERHEAD: usize = 32;
-/// The field of `Payload` that holds the metrics.
-const METRICS_FIELD: u32 = 2;
 const GOOD: u32 = 192;
 
 pub static HASH: Crc<u64> = Crc::<u64>::new(&CRC_64_XZ);
@@ -111,22 +105,21 @@ impl Style {
     /// Appends a metric of a birth.
     pub fn declare(&self, entry: &Entry<'_>, unit: &str, metrics: &mut Vec<u8>) {
         let mut metric = self.metric(entry);
-        metric.name = Some(entry.name.to_string());
         if !unit.is_empty() {
             add_text(&mut metric, "engUnit", unit.into());
         }
-        prost::encoding::message::encode(METRICS_FIELD, &metric, metrics);
+        metric.append_to(metrics);
     }
 
     /// Appends a metric of a data message.
     pub fn report(&self, entry: &Entry<'_>, metrics: &mut Vec<u8>) {
         let mut metric = self.metric(entry);
-        metric.name = metric.alias.is_none().then(|| entry.name.to_string());
+        metric.name = metric.name.filter(|_| metric.alias.is_none());
         metric.datatype = metric.datatype.filter(|_| self.datatypes);
-        prost::encoding::message::encode(METRICS_FIELD, &metric, metrics);
+        metric.append_to(metrics);
     }
 
-    fn metric(&self, entry: &Entry<'_>) -> pb::Metric {
+    fn metric<'a>(&self, entry: &'a Entry<'_>) -> WireMetric<'a> {
         let datatype = match entry.kind {
             Kind::Real if self.float => DataType::Float,
             Kind::Real | Kind::Total => DataType::Double,
@@ -151,14 +144,14 @@ impl Style {
             _ => None,
         };
         let quality = if value.is_none() { Some(self.bad) } else { entry.recovered.then_some(GOOD) };
-        let mut metric = pb::Metric {
+        let mut metric = WireMetric {
+            name: Some(&entry.name),
             alias: entry.alias.filter(|_| self.aliases),
-            timestamp: Some(entry.time),
-            datatype: Some(datatype as u32),
-            is_historical: entry.historical.then_some(true),
-            is_null: value.is_none().then_some(true),
+            timestamp: entry.time,
+            datatype: Some(datatype),
+            is_historical: entry.historical,
+            properties: None,
             value,
-            ..Default::default()
         };
         if let Some(code) = quality {
             add_property(&mut metric, "Quality", DataType::Int32, pb::property_value::Value::IntValue(code));
@@ -175,11 +168,16 @@ impl Style {
     }
 }
 
-fn add_text(metric: &mut pb::Metric, key: &str, text: String) {
+fn add_text(metric: &mut WireMetric<'_>, key: &str, text: String) {
     add_property(metric, key, DataType::String, pb::property_value::Value::StringValue(text));
 }
 
-fn add_property(metric: &mut pb::Metric, key: &str, datatype: DataType, value: pb::property_value::Value) {
+fn add_property(
+    metric: &mut WireMetric<'_>,
+    key: &str,
+    datatype: DataType,
+    value: pb::property_value::Value,
+) {
     let properties = metric.properties.get_or_insert_default();
     properties.keys.push(key.to_owned());
     properties.values.push(pb::PropertyValue {
@@ -217,7 +215,11 @@ mod tests {
     #[test]
     fn a_number_above_2_to_the_53_keeps_every_digit() {
         let style = Style { aliases: false, float: true, datatypes: true, bad: 0 };
-        let encode = |kind: Kind, value: Value| style.metric(&Entry::named("m", "n", kind, &value, 1));
+        let encode = |kind: Kind, value: Value| {
+            let mut metrics = Vec::new();
+            style.report(&Entry::named("m", "n", kind, &value, 1), &mut metrics);
+            pb::Payload::decode(&*metrics).unwrap().metrics.remove(0)
+        };
         assert_eq!(
             encode(Kind::Integer, Value::integer((1_i64 << 53) + 1)).value,
             Some(Carrier::LongValue((1 << 53) + 1))

@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures_util::FutureExt;
 use futures_util::future::join_all;
@@ -17,6 +18,11 @@ use crate::driver::trace;
 use crate::link::{FeedLink, Link, Port};
 use crate::model::{Report, Subject};
 use crate::status::{BusStatus, Shared, tracer};
+
+/// Only this many buses start and poll at the same moment. Work that is under way takes memory, and waits for the rest.
+const WAVE: usize = 250;
+/// Long enough to identify a wave. With a poll each second, 25 waves then lie 40 ms apart.
+const BETWEEN_WAVES: Duration = Duration::from_millis(240);
 
 struct Running {
     config: Bus,
@@ -109,8 +115,9 @@ impl Buses {
             ..Default::default()
         });
         self.supervisor.board.buses.lock().insert(name.to_owned(), status.clone());
-        let (handle, context, supervisor) =
-            (Handle::default(), self.context.clone(), self.supervisor.clone());
+        let origin = self.context.origin + BETWEEN_WAVES * (self.running.len() / WAVE) as u32;
+        let context = Context { origin, ..self.context.clone() };
+        let (handle, supervisor) = (Handle::default(), self.supervisor.clone());
         let (name, bus, requests, routes) = (name.to_owned(), config.clone(), handle.clone(), self.routes());
         let task = tokio::spawn(async move {
             loop {
@@ -122,7 +129,7 @@ impl Buses {
                 } else {
                     let mut link = Link::new(bus.link.clone());
                     link.set_tracer(tracer);
-                    bus::Bus::new(&name, link, requests, shared, status).run().boxed()
+                    Box::new(bus::Bus::new(&name, link, requests, shared, status)).run().boxed()
                 };
                 if supervisor.survives(&format!("The task of bus {name}"), task).await {
                     break;

@@ -45,6 +45,7 @@ impl Background {
         background.ask(Task::CheckSetup, now + ROUND);
         background.ask(Task::ReadClock, now + ROUND);
         logs.for_each(|log| background.ask(Task::ReadLog(log), now));
+        background.0.shrink_to_fit();
         background
     }
 

@@ -10,13 +10,13 @@ use crate::config::Meter;
 use crate::model::{Action, Group, Name, Report, Subject};
 use crate::status::{MeterState, MeterStatus, Shared};
 
-/// What every bus shares.
+/// What a bus shares with the others.
 #[derive(Debug, Clone)]
 pub struct Context {
     pub reports: mpsc::Sender<(Subject, Report)>,
     /// Where each log has been read to, and what drivers have saved, by the key under which the spool stores it.
     pub cursors: Shared<BTreeMap<String, String>>,
-    /// Polls fall due at whole intervals from here, so that many buses wake the process once.
+    /// Polls start here, and fall due at whole intervals from here, so that many buses wake the process once.
     pub origin: Instant,
 }
 

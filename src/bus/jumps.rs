@@ -10,9 +10,9 @@ use tokio::time::Instant;
 use crate::model::{Group, Kind, Metric, MetricSet, Sample};
 
 /// A change by this share of the larger value is a jump. The step from a 100 A to a 125 A transformer is one.
-const JUMP: f64 = 0.15;
+const JUMP: f32 = 0.15;
 /// A smaller change than this is noise, in any unit.
-const NOISE: f64 = 0.1;
+const NOISE: f32 = 0.1;
 /// How many jumps in one window count whatever came before.
 const ALLOWANCE: u8 = 3;
 const WINDOW: Duration = Duration::from_secs(600);
@@ -20,14 +20,14 @@ const WINDOW: Duration = Duration::from_secs(600);
 /// The magnitudes of one metric in this window.
 #[derive(Debug, Clone, Copy)]
 struct Seen {
-    last: f64,
-    least: f64,
-    most: f64,
+    last: f32,
+    least: f32,
+    most: f32,
 }
 
 #[derive(Debug, Default)]
 pub struct Jumps {
-    watched: Vec<(Metric, Option<Seen>)>,
+    watched: Box<[(Metric, Option<Seen>)]>,
     window_ends: Option<Instant>,
     allowance: u8,
 }
@@ -54,11 +54,12 @@ impl Jumps {
                 (seen.least, seen.most) = (seen.last, seen.last);
             }
         }
-        let mut jumped = false;
+        let (mut jumped, mut samples) = (false, samples.iter().peekable());
         for (metric, seen) in &mut self.watched {
-            let place = samples.binary_search_by_key(metric, |sample| sample.metric).ok();
-            let Some(value) = place.and_then(|place| samples.get(place)?.value.as_f64()) else { continue };
-            let last = value.abs();
+            while samples.next_if(|sample| sample.metric < *metric).is_some() {}
+            let sample = samples.next_if(|sample| sample.metric == *metric);
+            let Some(value) = sample.and_then(|sample| sample.value.as_f64()) else { continue };
+            let last = value.abs() as f32;
             let before = seen.unwrap_or(Seen { last, least: last, most: last });
             let nearest =
                 if self.allowance > 0 { before.last } else { last.max(before.least).min(before.most) };

@@ -1,6 +1,6 @@
 //! When each of a meter's metrics is due. It does no I/O, and is told the time.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use jiff::Timestamp;
@@ -55,19 +55,12 @@ pub struct Polls {
 impl Polls {
     /// Everything is due at once. With no metrics there is still one empty cadence, to see the meter die.
     pub fn new(config: &Meter, metrics: &MetricSet, now: Instant) -> Self {
-        let mut by_interval: BTreeMap<Duration, Vec<Metric>> = BTreeMap::new();
-        for metric in metrics.iter() {
-            by_interval
-                .entry(config.interval_of(metric.group()).unwrap_or(config.interval))
-                .or_default()
-                .push(metric);
-        }
-        if by_interval.is_empty() {
-            by_interval.insert(config.interval, Vec::new());
-        }
-        let cadence = |(interval, metrics): (Duration, Vec<Metric>)| Cadence {
+        let interval_of = |metric: Metric| config.interval_of(metric.group()).unwrap_or(config.interval);
+        let mut intervals: BTreeSet<Duration> = metrics.iter().map(interval_of).collect();
+        intervals.extend(intervals.is_empty().then_some(config.interval));
+        let cadence = |interval| Cadence {
             interval,
-            metrics: metrics.into_iter().collect(),
+            metrics: metrics.filter(|metric| interval_of(metric) == interval),
             due: now,
             last: None,
             misses: 0,
@@ -75,7 +68,7 @@ impl Polls {
         let period = config.intervals.filter(|_| metrics.iter().any(is_booked));
         let periods =
             period.map(|period| Periods { millis: period.as_millis().max(1) as i64, entered: None });
-        Self { cadences: by_interval.into_iter().map(cadence).collect(), periods, ..Self::default() }
+        Self { cadences: intervals.into_iter().map(cadence).collect(), periods, ..Self::default() }
     }
 
     pub fn next_due(&self) -> Option<Instant> {
@@ -103,6 +96,9 @@ impl Polls {
     /// All that is due at `now`, to be read in one poll.
     pub fn wanted(&mut self, now: Instant) -> MetricSet {
         let due = || self.cadences.iter().enumerate().filter(|(_, cadence)| cadence.due <= now);
+        if let (Some((_, only)), 1) = (due().next(), due().count()) {
+            return only.metrics.clone();
+        }
         let mask = due().fold(0, |mask, (place, _)| mask | 1 << place);
         self.unions
             .entry(mask)
@@ -192,31 +188,39 @@ impl Ignored {
     }
 }
 
+/// The capture time of a poll that began at `time`. On Ethernet, two polls can begin in one millisecond. A consumer
+/// would drop the second as a repeat, so that one gets the millisecond after the `last`.
+pub fn own_time(time: Timestamp, last: Timestamp) -> Timestamp {
+    // A time that lies further back shows that the clock was set.
+    match last.as_millisecond() - time.as_millisecond() {
+        0..10 => last.checked_add(Duration::from_millis(1)).unwrap_or(time),
+        _ => time,
+    }
+}
+
 /// A sample for each metric that is `wanted`, in order of id, and the metrics that did not come although they are
-/// `owed`. Those are unknown, so that their last values cannot pass for fresh.
+/// `owed`. Those are unknown, so that their last values cannot pass for fresh. `owed` is asked in order of id.
 pub fn select(
     mut samples: Vec<Sample>,
     wanted: &MetricSet,
-    owed: impl Fn(Metric) -> bool,
+    mut owed: impl FnMut(Metric) -> bool,
 ) -> (Vec<Sample>, Vec<Metric>) {
     samples.sort_unstable_by_key(|sample| sample.metric);
-    if samples.iter().map(|sample| sample.metric).eq(wanted.iter()) {
-        return (samples, Vec::new());
-    }
-    let (mut chosen, mut missing) = (Vec::with_capacity(wanted.iter().len()), Vec::new());
-    let mut samples = samples.into_iter().peekable();
-    for metric in wanted.iter() {
-        while samples.next_if(|sample| sample.metric < metric).is_some() {}
-        match samples.next_if(|sample| sample.metric == metric) {
-            Some(sample) => chosen.push(sample),
-            None if owed(metric) => {
+    let (mut wanted, mut missing) = (wanted.iter().peekable(), Vec::new());
+    samples.retain(|sample| {
+        while let Some(metric) = wanted.next_if(|metric| *metric < sample.metric) {
+            if owed(metric) {
                 missing.push(metric);
-                chosen.push(Sample::new(metric, Value::Unknown));
             }
-            None => {}
         }
+        wanted.next_if_eq(&sample.metric).is_some()
+    });
+    missing.extend(wanted.filter(|metric| owed(*metric)));
+    if !missing.is_empty() {
+        samples.extend(missing.iter().map(|metric| Sample::new(*metric, Value::Unknown)));
+        samples.sort_by_key(|sample| sample.metric);
     }
-    (chosen, missing)
+    (samples, missing)
 }
 
 #[cfg(test)]
@@ -257,6 +261,17 @@ mod tests {
         assert!(wanted(&mut polls, now, "12:15:00.5").contains(ENERGY), "a poll that failed is still owed");
         polls.done(now, start, &[]);
         assert_eq!(polls.boundary(now, at("12:15:01")), Some(now + SECOND * 899));
+    }
+
+    #[test]
+    fn no_two_polls_have_one_capture_time_and_a_clock_that_is_set_back_is_followed() {
+        let mut last = Timestamp::MIN;
+        let times = ["01.000", "01.000", "01.000", "01.001", "01.005", "00.900"].map(|second| {
+            last = own_time(at(&format!("12:00:{second}")), last);
+            last
+        });
+        let expected = ["01.000", "01.001", "01.002", "01.003", "01.005", "00.900"];
+        assert_eq!(times, expected.map(|second| at(&format!("12:00:{second}"))));
     }
 
     #[test]

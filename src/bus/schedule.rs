@@ -121,13 +121,14 @@ pub struct Schedule {
 }
 
 impl Schedule {
-    pub fn new(now: Instant) -> Self {
+    /// No poll comes before `start`.
+    pub fn new(start: Instant) -> Self {
         Self {
             fullness: 0.0,
-            commands_repaid: now,
-            next_dead: now,
-            next_unfitting: now,
-            reopen_at: now,
+            commands_repaid: start,
+            next_dead: start,
+            next_unfitting: start,
+            reopen_at: start,
             reopen_wait: *REOPEN.start(),
         }
     }

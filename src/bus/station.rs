@@ -1,5 +1,6 @@
 //! One meter on a bus: identifying it, polling it, and what each turn shows of it.
 
+use std::hash::{DefaultHasher, Hasher};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -14,7 +15,7 @@ use super::health::Health;
 use super::jumps::Jumps;
 use super::life::{Life, Sign};
 use super::logs::Logs;
-use super::polls::{Ignored, Polls, select};
+use super::polls::{Ignored, Polls, own_time, select};
 use super::reporter::{Cause, Reporter};
 use super::schedule::Wants;
 use crate::config::Meter;
@@ -44,7 +45,10 @@ pub struct Station {
     frames: Frames,
     /// How many times the port had been opened when the identity was read. `None` to read it again.
     identified: Option<u64>,
+    /// A hash of the metrics that the plan's were chosen from. Matching their names with `include` is slow.
+    offered: Option<u64>,
     last_polled: Instant,
+    last_captured: Timestamp,
 }
 
 /// A poll, with the time at which its values were captured.
@@ -68,7 +72,9 @@ impl Station {
             clock: Clock::default(),
             frames: Frames::default(),
             identified: None,
+            offered: None,
             last_polled: now,
+            last_captured: Timestamp::MIN,
         };
         if let Some(saved) = station.reporter.stored(&station.saved_key()) {
             station.driver.restore(&saved);
@@ -173,11 +179,15 @@ impl Station {
         Ok(changed)
     }
 
-    fn chosen_metrics(&self) -> MetricSet {
+    /// Those of the driver's metrics that the settings ask for. The caller makes a plan for them, unless it has one.
+    fn chosen_metrics(&mut self) -> MetricSet {
+        let (offered, mut hasher) = (self.driver.metrics(), DefaultHasher::new());
+        offered.iter().for_each(|metric| hasher.write_u32(metric.id()));
+        if self.offered.replace(hasher.finish()) == self.offered {
+            return self.plan.metrics.clone();
+        }
         let config = self.config();
-        self.driver
-            .metrics()
-            .filter(|metric| config.interval_of(metric.group()).is_some() && config.selects(metric))
+        offered.filter(|metric| config.interval_of(metric.group()).is_some() && config.selects(metric))
     }
 
     /// Starts afresh with these metrics, which a birth will announce.
@@ -203,7 +213,9 @@ impl Station {
             true => self.driver.ping(link).await.map(|()| Poll::default())?,
             false => self.driver.poll(link, wanted).await?,
         };
-        let (time, took) = (link.take_first_asked_at().unwrap_or_else(Timestamp::now), began.elapsed());
+        let time = own_time(link.take_first_asked_at().unwrap_or_else(Timestamp::now), self.last_captured);
+        self.last_captured = time;
+        let took = began.elapsed();
         self.plan.background.hasten_logs(&poll.grown_logs, began);
         self.reporter.dropped(std::mem::take(&mut poll.dropped));
         for event in std::mem::take(&mut poll.events) {
@@ -231,8 +243,11 @@ impl Station {
             self.frames.came(began);
         }
         let has_frame = self.frames.is_fresh(began);
-        let is_owed =
-            |metric: Metric| !(poll.skipped.contains(metric) || has_frame && metric.group() == Group::Phasor);
+        let mut skipped = poll.skipped.iter().peekable();
+        let is_owed = move |metric: Metric| {
+            while skipped.next_if(|skipped| *skipped < metric).is_some() {}
+            !(skipped.peek() == Some(&metric) || has_frame && metric.group() == Group::Phasor)
+        };
         let (mut samples, missing) = select(poll.samples, &wanted, is_owed);
         let unread: Vec<Metric> = missing
             .iter()

@@ -32,13 +32,13 @@ pub struct Bus {
 
 impl Bus {
     pub fn new(name: &str, link: Link, handle: Handle, context: Context, status: Shared<BusStatus>) -> Self {
-        let (name, schedule) = (name.to_owned(), Schedule::new(Instant::now()));
+        let (name, schedule) = (name.to_owned(), Schedule::new(Instant::now().max(context.origin)));
         Self { name, link, handle, context, status, stations: Vec::new(), schedule, load: Load::new() }
     }
 
-    /// Runs until it is stopped.
-    pub async fn run(mut self) {
-        self.set_members(self.handle.members()).await;
+    /// Runs until it is stopped. A bus mostly rests, and there may be thousands, so all else that it does is boxed.
+    pub async fn run(mut self: Box<Self>) {
+        Box::pin(self.set_members(self.handle.members())).await;
         loop {
             self.handle.interrupt().clear();
             if self.handle.is_stopped() {
@@ -56,7 +56,7 @@ impl Bus {
             self.load.count(&self.name, busy, self.link.traffic(), &self.status, slowdowns);
         }
         for station in &mut self.stations {
-            station.go_offline("its bus was stopped".into(), Cause::Asked).await;
+            Box::pin(station.go_offline("its bus was stopped".into(), Cause::Asked)).await;
         }
     }
 
@@ -72,6 +72,7 @@ impl Bus {
                 self.stations.extend(Station::new(member, self.context.clone()));
             }
         }
+        self.stations.shrink_to_fit();
     }
 
     /// The next turn, with its command if it is one.
@@ -105,7 +106,7 @@ impl Bus {
                 }
                 Ok(())
             }
-            Turn::Poll(meter, _) => self.poll(meter).await,
+            Turn::Poll(meter, _) => Box::pin(self.poll(meter)).await,
             Turn::Background(meter, _) => Box::pin(self.background(meter)).await,
         };
         match result {

@@ -1,6 +1,7 @@
 //! Metrics: those of the catalogue, which is generated from the tables in `catalogue/`, and those that are declared.
 
 use std::borrow::Cow;
+use std::cmp::Ordering;
 use std::fmt;
 use std::sync::Arc;
 
@@ -68,7 +69,9 @@ impl Extreme {
 }
 
 /// A quantity. The name, unit and sign of one in the catalogue do not depend on the meter.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+// Without its two bytes of padding. Each meter holds several for every value.
+#[repr(C, packed(2))]
 pub struct Metric {
     id: u32,
     /// Its row in `ENTRIES`, so that a name or unit costs no search. A declared metric has none, and this is 0.
@@ -214,7 +217,7 @@ impl Metric {
     }
 
     fn as_extreme(self) -> Option<Extreme> {
-        Extreme::ALL.into_iter().find(|which| *which as u32 == self.id / SPAN)
+        Extreme::ALL.get((self.id / SPAN).checked_sub(1)? as usize).copied()
     }
 
     #[expect(clippy::indexing_slicing, reason = "a metric is made only from a row of the table")]
@@ -225,6 +228,18 @@ impl Metric {
     #[expect(clippy::indexing_slicing, reason = "the build numbers the families")]
     fn family(self) -> &'static Family {
         &FAMILIES[self.entry().family]
+    }
+}
+
+impl Ord for Metric {
+    fn cmp(&self, other: &Self) -> Ordering {
+        self.id().cmp(&other.id())
+    }
+}
+
+impl PartialOrd for Metric {
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
     }
 }
 
@@ -263,7 +278,8 @@ impl MetricSet {
 
     /// Those of its metrics that pass `keep`.
     pub fn filter(&self, keep: impl Fn(Metric) -> bool) -> Self {
-        self.iter().filter(|metric| keep(*metric)).collect()
+        let kept: Vec<Metric> = self.iter().filter(|metric| keep(*metric)).collect();
+        if kept.len() == self.0.len() { self.clone() } else { Self(kept.into()) }
     }
 }
 

@@ -20,13 +20,19 @@ pub struct Decimal {
 
 impl Decimal {
     /// The nearest double, which prints with the same digits: 59.9, never 59.900000000000006.
+    #[inline]
     pub fn to_f64(self) -> f64 {
         let exact_digits = self.digits.unsigned_abs() <= 1 << f64::MANTISSA_DIGITS;
         match POWERS.get(usize::from(self.exponent.unsigned_abs())).filter(|_| exact_digits) {
             Some(power) if self.exponent < 0 => self.digits as f64 / power,
             Some(power) => self.digits as f64 * power,
-            None => format!("{}e{}", self.digits, self.exponent).parse().unwrap_or(f64::NAN),
+            None => self.parse_as_f64(),
         }
+    }
+
+    #[cold]
+    fn parse_as_f64(self) -> f64 {
+        format!("{}e{}", self.digits, self.exponent).parse().unwrap_or(f64::NAN)
     }
 
     /// Whether its double prints with the same digits, as any number of up to 15 does.
@@ -92,7 +98,7 @@ pub enum Value {
     Number(Decimal),
     /// Milliseconds since 1970, UTC.
     Time(i64),
-    /// Words. The pointer is a thin one, to keep every value at 16 bytes.
+    /// Words. The pointer is a thin one, to keep every value small.
     Text(Arc<String>),
 }
 

@@ -57,7 +57,7 @@ pub struct MeterStatus {
     pub late_frames: u64,
     /// How long the last poll took.
     pub latency: Duration,
-    /// The readings that hold the last value of some metric, oldest first, with when each came.
+    /// What later readings have left of each earlier one, oldest first, with when it came. No metric is in two.
     pub latest: Vec<(Instant, Arc<Reading>)>,
     pub durations: Durations,
     pub trend: Trend,
@@ -86,12 +86,13 @@ impl MeterStatus {
     /// Keeps a live reading, whose samples are in order of id. This runs for every poll, so it must be cheap.
     pub fn record(&mut self, reading: &Arc<Reading>) {
         let same_metrics = |old: &Reading| {
-            old.samples
-                .iter()
-                .map(|sample| sample.metric)
-                .eq(reading.samples.iter().map(|sample| sample.metric))
+            old.samples.len() == reading.samples.len()
+                && old.samples.iter().zip(&reading.samples).all(|(old, new)| old.metric == new.metric)
         };
-        self.latest.retain(|(_, old)| !same_metrics(old));
+        match self.latest.iter().position(|(_, old)| same_metrics(old)) {
+            Some(place) => drop(self.latest.remove(place)),
+            None => self.latest.retain_mut(|(_, old)| keep_unread(old, reading)),
+        }
         let now = Instant::now();
         self.latest.push((now, reading.clone()));
         self.trend.record(now, reading);
@@ -117,5 +118,45 @@ impl MeterStatus {
         self.trend.interrupt();
         self.since = Some(Instant::now());
         self.state = state;
+    }
+}
+
+/// Takes the metrics of `new` out of `old`, and returns whether any are left.
+fn keep_unread(old: &mut Arc<Reading>, new: &Reading) -> bool {
+    let mut read = new.samples.iter().map(|sample| sample.metric).peekable();
+    let unread = old.samples.iter().filter(move |sample| {
+        while read.next_if(|metric| *metric < sample.metric).is_some() {}
+        read.peek() != Some(&sample.metric)
+    });
+    let count = unread.clone().count();
+    if (1..old.samples.len()).contains(&count) {
+        let mut samples = Vec::with_capacity(count);
+        samples.extend(unread.cloned());
+        *old = Arc::new(Reading { time: old.time, samples });
+    }
+    count > 0
+}
+
+#[cfg(test)]
+mod tests {
+    use jiff::Timestamp;
+
+    use super::*;
+    use crate::metric;
+    use crate::model::Sample;
+
+    #[test]
+    fn each_metric_is_kept_once_with_its_last_value_whatever_sets_the_polls_read() {
+        let metrics: Vec<Metric> = (0..8).filter_map(|n| metric!("Counter/1").nth(n)).collect();
+        let (mut status, mut expected) = (MeterStatus::default(), BTreeMap::new());
+        let mut random = fastrand::Rng::with_seed(1);
+        for number in 0..500 {
+            let read = metrics.iter().filter(|_| random.bool());
+            let samples: Vec<Sample> = read.map(|it| Sample::new(*it, Value::integer(number))).collect();
+            expected.extend(samples.iter().map(|sample| (sample.metric, sample.value.clone())));
+            status.record(&Arc::new(Reading { time: Timestamp::UNIX_EPOCH, samples }));
+            assert!(expected.iter().all(|(metric, value)| status.value(*metric).unwrap().1 == value));
+            assert_eq!(status.latest.iter().map(|(_, it)| it.samples.len()).sum::<usize>(), expected.len());
+        }
     }
 }

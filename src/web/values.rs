@@ -16,7 +16,6 @@ const MIN_STALE_AGE: Duration = Duration::from_secs(3);
 /// The last value of each metric, and when it came. The catalogue's come first, and declared ones follow by name.
 pub fn latest(meter: &MeterStatus) -> Vec<(Metric, Instant, &Value)> {
     let mut values = BTreeMap::new();
-    // Later readings overwrite earlier ones.
     for (at, reading) in &meter.latest {
         values.extend(reading.samples.iter().map(|sample| (sample.metric, (*at, &sample.value))));
     }

@@ -81,7 +81,7 @@ impl Rig {
             config.meters.iter().map(|(name, meter)| Member::new(name, meter.clone())).collect();
         let ((context, reports), handle, status) = (context(), Handle::default(), Shared::default());
         drop(handle.set_members(members.clone()));
-        tokio::spawn(Bus::new("b", link, handle.clone(), context, status.clone()).run());
+        tokio::spawn(Box::new(Bus::new("b", link, handle.clone(), context, status.clone())).run());
         Self { simulator, handle, members, status, reports }
     }
 

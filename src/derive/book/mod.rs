@@ -183,6 +183,7 @@ impl Book {
                 register.nature = Some(stated.copied().unwrap_or_else(|| Register::new(*metric)).into());
             }
         }
+        self.registers.shrink_to_fit();
     }
 
     /// Takes a reading that arrived `now`.

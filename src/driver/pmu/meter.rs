@@ -32,7 +32,7 @@ const FORMATS_SPECIFIED: &[u16] = &[0, 1, 2, 3, 6];
 const BASIC_SPECIFIED: &[u16] = &[0, 1, 2, 5, 17, 18, 23];
 
 /// The blocks that a meter is read without, if need be.
-#[derive(Debug, Clone, Default)]
+#[derive(Debug, Clone, Default, PartialEq)]
 struct OptionalBlocks {
     // Each is empty until it has been read, and then stays until it is read again.
     modules: Vec<u16>,
@@ -77,7 +77,7 @@ impl OptionalBlocks {
     }
 }
 
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, PartialEq)]
 pub struct Meter {
     pub scales: Scales,
     pub wiring: Wiring,

@@ -191,9 +191,10 @@ impl MeterDriver for Pmu {
         let since = self.setup_retry.map_or(now, |(since, _)| since);
         let wait = (now - since).clamp(SETUP_RETRY[0], SETUP_RETRY[1]);
         self.setup_retry = meter.is_partly_known().then_some((since, now + wait));
-        self.meter = meter;
+        if std::mem::replace(&mut self.meter, meter) != self.meter {
+            self.plans.clear();
+        }
         self.zone_warning = self.compare_zones();
-        self.plans.clear();
         self.poller.read_all_next();
         self.stream = self.streams().then(|| self.whole_frame()).flatten();
         Ok(identity)
@@ -213,7 +214,6 @@ impl MeterDriver for Pmu {
             self.plans.reserve_exact(1);
             self.plans.insert(0, plan);
         }
-        #[expect(clippy::indexing_slicing, reason = "it was found there, or has just been put first")]
         let plan = &mut self.plans[kept.unwrap_or(0)];
         let mut poll = self.poller.poll(plan, &self.meter, &mut self.client, link).await?;
         poll.recheck |= self.setup_retry.is_some_and(|(_, at)| at <= Instant::now());

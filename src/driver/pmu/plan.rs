@@ -28,7 +28,10 @@ pub enum ScaleCheck {
 #[derive(Debug)]
 pub struct Plan {
     pub wanted: MetricSet,
+    /// In order of metric, as samples are.
     pub points: Vec<Point>,
+    /// The requests that were last skipped, and their metrics.
+    skipped: (Vec<Span>, MetricSet),
     pub frame: Option<FrameLayout>,
     pub check: ScaleCheck,
     pub reads: modbus::Plan,
@@ -82,6 +85,20 @@ impl Plan {
         if check == ScaleCheck::Setup {
             spans.extend([RATIOS, FORMATS]);
         }
-        Self { wanted: wanted.clone(), points, frame, check, reads: reader.plan(&client.modbus, spans) }
+        points.sort_by_key(|point| point.metric);
+        let (skipped, reads) = (Default::default(), reader.plan(&client.modbus, spans));
+        Self { wanted: wanted.clone(), points, skipped, frame, check, reads }
+    }
+
+    /// The metrics that a poll lacks without these requests.
+    pub fn metrics_of(&mut self, skipped: &[Span]) -> MetricSet {
+        if skipped.is_empty() {
+            return MetricSet::default();
+        } else if self.skipped.0 != skipped {
+            let is_skipped = |point: &&Point| skipped.iter().any(|request| request.contains(point.span()));
+            self.skipped =
+                (skipped.to_vec(), self.points.iter().filter(is_skipped).map(|it| it.metric).collect());
+        }
+        self.skipped.1.clone()
     }
 }

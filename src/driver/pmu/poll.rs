@@ -81,7 +81,8 @@ impl Poller {
         let is_skipped = |request| skipped.contains(&request);
         let mut registers =
             self.reader.fetch_except(&mut client.modbus, link, &mut plan.reads, is_skipped).await?;
-        let mut poll = Poll { failure: registers.failure.take(), ..Poll::default() };
+        let mut poll =
+            Poll { failure: registers.failure.take(), skipped: plan.metrics_of(&skipped), ..Poll::default() };
         let (peaks, out_of_range) = decode(&plan.points, &registers, meter, &mut poll);
         if let Some((layout, words)) =
             plan.frame.as_ref().and_then(|it| Some((it, registers.get(it.span())?)))
@@ -121,8 +122,6 @@ impl Poller {
         }
         if let Some(slow) = &mut self.slow {
             slow.note(plan.reads.requests(), &registers, began);
-            let is_skipped = |point: &&Point| skipped.iter().any(|request| request.contains(point.span()));
-            poll.skipped = plan.points.iter().filter(is_skipped).map(|point| point.metric).collect();
         }
         Ok(poll)
     }
@@ -188,7 +187,7 @@ fn decode(points: &[Point], registers: &Registers, meter: &Meter, poll: &mut Pol
     let float_power_exponent = is_float.then(|| floats::power_exponent(meter.wiring, registers)).flatten();
     let scales = Scales { float_power_exponent, ..meter.scales };
     let (mut peaks, mut unknown_unit, mut out_of_range) = (Peaks::default(), 0, 0);
-    poll.samples.reserve(points.len());
+    poll.samples.reserve(points.len().saturating_sub(poll.skipped.iter().len()));
     // The bits of a bitmap follow each other, so its registers are looked up once.
     let mut last = None;
     for point in points {

@@ -91,6 +91,8 @@ enum Sender {
 /// What the link knows of one meter.
 #[derive(Debug, Default)]
 struct Meter {
+    /// What its requests give as [`Request::meter`].
+    key: Vec<u8>,
     owed: Owed,
     hearing: Hearing,
     /// The length of the last reply of which nothing came, and when it was asked for.
@@ -116,7 +118,7 @@ pub struct Link {
     gap_reported: bool,
     timer: Timer,
     last_heard: Instant,
-    meters: BTreeMap<Vec<u8>, Meter>,
+    meters: Vec<Meter>,
     turn: Turn,
     permit: Option<Permit>,
     /// A reply with a password in it may turn up until then.
@@ -146,7 +148,7 @@ impl Link {
             haste: None,
             timer: Timer::default(),
             last_heard: now,
-            meters: BTreeMap::new(),
+            meters: Vec::new(),
             turn: Turn::Endless,
             permit: None,
             sensitive_until: now,
@@ -263,7 +265,7 @@ impl Link {
     }
 
     fn learn_gap(&mut self, request: &Request<'_>, trial: Trial) {
-        let Some(meter) = self.meters.get_mut(request.meter()) else { return };
+        let Some(meter) = self.meters.iter_mut().find(|meter| meter.key == request.meter()) else { return };
         if let Some(gap) = self.gap.learn(&mut meter.hearing, trial, Instant::now())
             && !std::mem::replace(&mut self.gap_reported, true)
         {
@@ -276,17 +278,24 @@ impl Link {
         }
     }
 
+    #[expect(clippy::indexing_slicing, reason = "it was found there, or has just been put there")]
     fn meter(&mut self, request: &Request<'_>) -> &mut Meter {
         if self.meters.len() > MAX_METERS {
-            self.meters.retain(|_, meter| meter.owed.has_ever_answered());
+            self.meters.retain(|meter| meter.owed.has_ever_answered());
         }
-        self.meters.entry(request.meter().to_vec()).or_default()
+        let place = self.meters.iter().position(|meter| meter.key == request.meter()).unwrap_or_else(|| {
+            self.meters.reserve_exact(1);
+            self.meters.push(Meter { key: request.meter().to_vec(), ..Meter::default() });
+            self.meters.len() - 1
+        });
+        &mut self.meters[place]
     }
 
     /// Waits for the wire, drops stale input and sends the request. Returns how long the wire had been silent.
     async fn begin(&mut self, request: &Request<'_>) -> Result<Duration, Error> {
         self.meter(request);
-        let hearing = self.meters.get(request.meter()).map(|meter| &meter.hearing);
+        let hearing =
+            self.meters.iter().find(|meter| meter.key == request.meter()).map(|meter| &meter.hearing);
         let gap = hearing.map(|hearing| self.gap.before(hearing, request.is_repeatable()));
         let (gap, heard) = (gap.unwrap_or_default().max(request.after), self.last_heard);
         self.wait_until(request.send_at.unwrap_or(heard).max(self.quiet_until).max(heard + gap)).await?;

@@ -146,7 +146,8 @@ impl Link {
 
     /// Takes our own bytes out of the input. What came before the request's echo is older than the request.
     fn strip_echo(&mut self, sent: &[u8], is_request: bool, request: &Request<'_>) -> bool {
-        let Some(at) = self.input.windows(sent.len().max(1)).position(|window| window == sent) else {
+        let is_echo = |window: &[u8]| window.last() == sent.last() && window == sent;
+        let Some(at) = self.input.windows(sent.len().max(1)).position(is_echo) else {
             return false;
         };
         self.input.drain(at..at + sent.len());

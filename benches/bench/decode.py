@@ -79,17 +79,11 @@ class Decoder:
 
     def _sparkplug(self, meter: str, payload: bytes) -> list[Reading]:
         names = self._names[meter]
-        readings: list[Reading] = []
-        latest: dict[tuple[int, bool], Reading] = {}
+        readings: dict[tuple[int, bool], dict[str, float]] = defaultdict(dict)
         for metric in (dict(fields(data)) for field, data in fields(payload) if field == 2):
             name = metric[1].decode() if 1 in metric else names[metric[2]]
             if 2 in metric:
                 names[metric[2]] = name
             for field in metric.keys() & range(10, 15):
-                key = ms, old = metric[3], bool(metric.get(5))
-                # Two polls can share a millisecond.
-                if key not in latest or name in latest[key].values:
-                    latest[key] = Reading(meter, {}, ms * 1000, old)
-                    readings.append(latest[key])
-                latest[key].values[name] = metric[field]
-        return readings
+                readings[metric[3], bool(metric.get(5))][name] = metric[field]
+        return [Reading(meter, values, ms * 1000, old) for (ms, old), values in readings.items()]

@@ -36,7 +36,7 @@ class Meter:
         self.repeats: list[tuple[Arrival, Arrival]] = []
         self.checked = 0
         self._wrong: list[str] = []
-        self._arrivals: dict[tuple[int, int], Arrival] = {}
+        self._arrivals: dict[int, Arrival] = {}
         self._numbers: list[tuple[int, int]] = []
 
     def hear(self, message: Message, reading: Reading, connection: int = 0) -> None:
@@ -52,9 +52,9 @@ class Meter:
         if "/DBIRTH/" in message.topic:
             return
         arrival = Arrival(connection, message.time)
-        if earlier := self._arrivals.get((key, reading.time_us)):
+        if earlier := self._arrivals.get(reading.time_us):
             self.repeats.append((earlier, arrival))
-        self._arrivals[key, reading.time_us] = arrival
+        self._arrivals[reading.time_us] = arrival
         if "Current/A" in values:
             self._numbers.append((round(values["Current/A"]), reading.time_us))
 

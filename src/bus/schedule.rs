@@ -255,6 +255,14 @@ mod tests {
     }
 
     #[test]
+    fn a_bus_of_a_later_wave_rests_until_its_start() {
+        let now = Instant::now();
+        let (start, meters) = (now + MS * 240, [online(now)]);
+        assert_eq!(Schedule::new(start).next(now, &meters, &[]), Turn::RestUntil(start));
+        assert_eq!(Schedule::new(start).next(start, &meters, &[]), Turn::Poll(0, Reason::Due));
+    }
+
+    #[test]
     fn a_relay_comes_before_other_commands_and_those_before_a_boundary_and_that_before_an_older_poll() {
         let start = Instant::now();
         let (schedule, now) = (Schedule::new(start), start + MS * 500);

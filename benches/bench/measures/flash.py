@@ -9,9 +9,14 @@ from typing import NamedTuple
 
 from ..decode import MARK
 from ..report import Row, version
-from ..rig import FORMS, Bench, Site
+from ..rig import FORMS, Bench, Site, Table
 
 METERS = 32
+HOST = "scada"
+CASES: dict[str, tuple[str, dict[str, Table]]] = {
+    **{name: (form, {}) for form, name in FORMS.items()},
+    "Sparkplug with a primary host": ("sparkplug", {"sparkplug": {"primary_host": HOST}}),
+}
 
 
 class Day(NamedTuple):
@@ -22,23 +27,26 @@ class Day(NamedTuple):
     def __str__(self) -> str:
         syncs = "syncs not counted" if self.syncs is None else f"{self.syncs:,.0f} syncs"
         return (
-            f"{self.written / 1e9:.2f} GB and {syncs}; "
-            f"{self.written / self.payload:.2f} x the payload of {self.payload / 1e9:.2f} GB"
+            f"{self.written / 1e6:,.0f} MB and {syncs}; "
+            f"{self.written / self.payload:.3f} x the payload of {self.payload / 1e6:,.0f} MB"
         )
 
 
-def _day(bench: Bench, binary: Path, form: str) -> Day:
-    seconds = bench.size(180, 20)
+def _day(bench: Bench, binary: Path, form: str, sections: dict[str, Table]) -> Day:
+    # Ten minutes hold one of the writes with which the agent tries the disk.
+    seconds = bench.size(600, 20)
     with bench.rig("flash") as rig, ThreadPoolExecutor() as pool:
         kind = subprocess.check_output(
             ["stat", "--file-system", "--format=%T", rig.folder], text=True
         ).strip()
         if kind in ("tmpfs", "ramfs"):
             raise RuntimeError(f"{rig.folder} is in memory ({kind}), where nothing reaches a disk")
-        client, site = rig.broker(), Site(form)
+        client, site = rig.broker(), Site(form, **sections)
         for index, port in enumerate(rig.simulate("seabus", count=METERS).ports):
             site.alone(f"feeder-{index}", port, "seabus")
         agent = rig.agent(site, binary)
+        list(client.listen(3))
+        client.publish(f"spBv1.0/STATE/{HOST}", b'{"online": true, "timestamp": 1}')
         list(client.listen(bench.size(15, 5)))
         began, before = time.monotonic(), agent.written()
         tracing = pool.submit(agent.system_calls, seconds)
@@ -57,10 +65,10 @@ def _day(bench: Bench, binary: Path, form: str) -> Day:
 def measure(bench: Bench) -> Iterator[Row]:
     binaries = [bench.binary, *filter(None, [bench.baseline])]
     # Bytes are counted for each process, so they can all run at once.
-    with ThreadPoolExecutor() as pool:
-        runs = {form: [pool.submit(_day, bench, binary, form) for binary in binaries] for form in FORMS}
-    for form, name in FORMS.items():
-        ours, *older = (run.result() for run in runs[form])
+    with ThreadPoolExecutor(len(CASES) * len(binaries)) as pool:
+        runs = {name: [pool.submit(_day, bench, each, *CASES[name]) for each in binaries] for name in CASES}
+    for name in CASES:
+        ours, *older = (run.result() for run in runs[name])
         shares = [ours.written / day.written for day in older]
         yield Row(
             f"Disk writes in a day, {METERS} meters, {name}",
